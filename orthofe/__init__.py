@@ -1,0 +1,3 @@
+"""Fixed-effects models without incidental-parameter bias, by orthogonal moments."""
+
+__version__ = "0.1.0"

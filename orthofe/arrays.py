@@ -1,0 +1,68 @@
+"""The array type, and linear algebra on stacks of small matrices with units on the last axis."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+
+def total_by(codes: Array, values: Array, size: int) -> Array:
+    """Sum the rows of ``values``, a vector or a matrix, within each of ``size`` codes."""
+    if values.ndim == 1:
+        return np.bincount(codes, values, size)
+    totals = np.empty((size, values.shape[1]))
+    for column in range(values.shape[1]):
+        totals[:, column] = np.bincount(codes, values[:, column], size)
+    return totals
+
+
+def apply_stacked(matrix: Array, vector: Array) -> Array:
+    """Multiply a (p, r, n) stack of matrices into an (r, ..., n) stack."""
+    return np.einsum("ijn,j...n->i...n", matrix, vector)
+
+
+def quadratic_stacked(matrix: Array, vector: Array) -> Array:
+    """Return v'Mv for each unit."""
+    return (apply_stacked(matrix, vector) * vector).sum(axis=0)
+
+
+def whitener(matrix: Array, tolerance: float = 1e-12) -> Array:
+    """Return an upper-triangular M with M'AM = I for each A of a (p, p, n) stack.
+
+    A direction whose pivot is under ``tolerance`` times its diagonal entry gets a zero column,
+    so MM' is a generalised inverse and the non-zero columns count the rank.
+    """
+    size = len(matrix)
+    frame = np.zeros_like(matrix)
+    for j in range(size):
+        column = frame[: j + 1, j]
+        column[j] = 1.0
+        pivot = matrix[j, j]
+        if j:
+            overlap = np.einsum("iln,in->ln", frame[:j, :j], matrix[:j, j])
+            column[:j] = -apply_stacked(frame[:j, :j], overlap)
+            pivot = pivot - (overlap**2).sum(axis=0)
+        regular = pivot > tolerance * np.abs(matrix[j, j])
+        column *= regular / np.sqrt(np.where(regular, pivot, 1.0))
+    return frame
+
+
+def independent(frame: Array) -> Array:
+    """Flag, as (p, n), the directions that `whitener` kept."""
+    return np.einsum("iin->in", frame) > 0
+
+
+def invert_stacked(matrix: Array) -> Array:
+    """Return a generalised inverse of each matrix of a positive semi-definite (p, p, n) stack."""
+    frame = whitener(matrix)
+    return np.einsum("iln,jln->ijn", frame, frame)
+
+
+def solve_scaled(matrix: Array, right: Array) -> Array:
+    """Solve one square system after equilibrating it, so that units of measurement cancel."""
+    diagonal = np.sqrt(np.abs(np.diag(matrix)))
+    scale = 1 / np.where(diagonal > 0, diagonal, 1.0)
+    by_row = scale.reshape((-1,) + (1,) * (right.ndim - 1))
+    return by_row * np.linalg.solve(matrix * np.outer(scale, scale), by_row * right)

@@ -1,0 +1,45 @@
+"""The package's errors and warnings."""
+
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+from typing import Any
+
+
+class OrthoError(ValueError):
+    """The base of every error that orthofe raises about data, options or a model."""
+
+
+class NoOrthogonalMomentError(OrthoError):
+    """No informative, fully orthogonal moment exists for the model or the target."""
+
+
+class OrthoWarning(UserWarning):
+    """The result stands, but something about it needs the user's attention."""
+
+
+def listed(values: Iterable[Any], most: int = 30) -> str:
+    """Quote values for a message, cutting a long list short."""
+    items = [value.item() if hasattr(value, "item") else value for value in values]
+    text = ", ".join(repr(item) for item in items[:most])
+    return text if len(items) <= most else f"{text} and {len(items) - most:,} more"
+
+
+def unknown(kind: str, name: Any, valid: Iterable[Any]) -> OrthoError:
+    """Build the error for a misspelt name: the closest match, then the valid names."""
+    choices = list(valid)
+    close = get_close_matches(str(name), [str(choice) for choice in choices], n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    return OrthoError(f"Unknown {kind} {name!r}.{hint} Valid: {listed(choices, 60) or 'none'}.")
+
+
+def check_choice(option: str, value: Any, valid: Sequence[Any]) -> None:
+    """Raise unless ``value`` is one of an option's valid values."""
+    if not any(isinstance(value, type(choice)) and value == choice for choice in valid):
+        raise unknown(option, value, valid)
+
+
+def check_count(option: str, value: Any, least: int = 1) -> int:
+    """Return ``value`` as an integer, raising unless it is a whole number of at least ``least``."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+        raise OrthoError(f"{option} must be a whole number of at least {least}; got {value!r}.")
+    return int(value)

@@ -1,0 +1,1 @@
+"""First steps, splitting, root finding and covariances."""

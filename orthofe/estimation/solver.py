@@ -1,0 +1,90 @@
+"""The root finder that every estimating equation shares."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from orthofe.arrays import Array, solve_scaled
+from orthofe.projection.equation import Equation, Linearization
+
+_FIRST_RADIUS = 2.0
+_HALVINGS = 10
+# A secant update is kept while each step is at most this share of the last.
+_FAST = 0.3
+# Rounding error can stop the steps from shrinking; under this size that is still a root.
+_NOISE = 1e-6
+
+
+@dataclass(frozen=True)
+class Root:
+    """Where the solver stopped, the equation there, and the step it would take next."""
+
+    theta: Array
+    linearization: Linearization
+    converged: bool
+    iterations: int
+    step: Array
+
+
+def solve(
+    equation: Equation,
+    start: Array,
+    metric: Array,
+    maxiter: int = 100,
+    tol: float = 1e-9,
+    report: Callable[[int, float], None] | None = None,
+) -> Root:
+    """Solve an equation by damped Newton steps, with secant updates between exact Jacobians.
+
+    A trial point is accepted when the Newton step from it is shorter than the one that led to it.
+    Steps are measured in ``metric``, so nothing depends on the scale of parameters or moments,
+    and a coefficient that runs off to infinity never counts as converged.
+    """
+
+    def size(step: Array) -> float:
+        length = float(np.sqrt(np.abs(step @ metric @ step)))
+        return length if np.isfinite(length) else np.inf
+
+    with np.errstate(all="ignore"):
+        theta, radius, iterations = np.array(start, dtype=float), _FIRST_RADIUS, 0
+        exact: Linearization | None = equation.linearize(theta)
+        assert exact is not None
+        moment, jacobian = exact.moment, exact.jacobian
+        while True:
+            step = _newton_step(jacobian, moment)
+            length = size(step)
+            if report is not None:
+                report(iterations, length)
+            stop = length <= tol or iterations >= maxiter or length == np.inf
+            if not stop:
+                share = min(1.0, radius / length)
+                for _ in range(_HALVINGS if exact is not None and length > _NOISE else 1):
+                    trial = equation.moment(theta + share * step)
+                    remaining = size(_newton_step(jacobian, trial))
+                    # A step cut by the radius need only do no harm: the equation may be flat.
+                    if remaining < length * (1 + 1e-9 * (share * length == radius)):
+                        break
+                    share /= 2
+                else:
+                    stop = True
+            if stop and exact is not None:
+                stalled = iterations < maxiter and length <= _NOISE
+                return Root(theta, exact, length <= tol or stalled, iterations, step)
+            if not stop:
+                move, iterations = share * step, iterations + 1
+                theta, radius = theta + move, max(_FIRST_RADIUS, 2 * share * length)
+                if tol < remaining < _FAST * length:
+                    weight = metric @ move / size(move) ** 2
+                    jacobian = jacobian + np.outer(trial - moment - jacobian @ move, weight)
+                    moment, exact = trial, None
+                    continue
+            exact = equation.linearize(theta)
+            moment, jacobian = exact.moment, exact.jacobian
+
+
+def _newton_step(jacobian: Array, moment: Array) -> Array:
+    try:
+        return -solve_scaled(jacobian, moment)
+    except np.linalg.LinAlgError:
+        return np.full(len(moment), np.nan)

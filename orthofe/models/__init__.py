@@ -1,0 +1,1 @@
+"""The public model classes: arguments in, results out."""

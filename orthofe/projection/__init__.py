@@ -1,0 +1,1 @@
+"""The projections that make a moment orthogonal to the effects."""

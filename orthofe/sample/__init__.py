@@ -1,0 +1,1 @@
+"""From formula and frame to checked arrays, with a record of what was dropped."""

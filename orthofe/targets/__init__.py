@@ -1,0 +1,1 @@
+"""Partial effects, averages and variance components."""
