@@ -92,9 +92,11 @@ def _wave(x: Series, phase: int) -> Series:
 
 def _gammaln(x: Series) -> Series:
     # The polygamma functions cost a pass each, so stop at the last power that survives.
-    taylor, power = [special.gammaln(x.value), special.digamma(x.value)], x.increment()
-    while any(term is not None for term in (power := power * x.increment()).terms):
+    taylor, step = [special.gammaln(x.value), special.digamma(x.value)], x.increment()
+    power = step * step
+    while any(term is not None for term in power.terms):
         taylor.append(special.polygamma(len(taylor) - 1, x.value) / factorial(len(taylor)))
+        power = power * step
     return x.compose(taylor)
 
 
