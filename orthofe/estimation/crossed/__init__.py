@@ -1,0 +1,1 @@
+"""Estimating equations for crossed effects, networks and many controls."""

@@ -1,0 +1,166 @@
+"""Symmetric matrices whose leading block is diagonal, and their generalised inverses."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from orthofe.arrays import Array
+
+# A column is collinear when the others leave under this share of its sum of squares.
+COLLINEAR = 1e-11
+
+
+@dataclass(frozen=True)
+class Arrow:
+    """The matrix [[diag(shaft), wing], [wing', head]], or those entries of a full matrix.
+
+    The leading factor's levels make the shaft. The wing and head are dense or sparse.
+    """
+
+    shaft: Array
+    wing: Any
+    head: Any
+
+    def plus(self, other: "Arrow", times: float = 1.0) -> "Arrow":
+        """Add a multiple of another arrow."""
+        return Arrow(
+            self.shaft + times * other.shaft,
+            self.wing + times * other.wing,
+            self.head + times * other.head,
+        )
+
+    def ridged(self, shaft: Array, head: Array) -> "Arrow":
+        """Add to the diagonal."""
+        diagonal = sparse.diags_array(head) if sparse.issparse(self.head) else np.diag(head)
+        return Arrow(self.shaft + shaft, self.wing, self.head + diagonal)
+
+
+def dense(matrix: Any) -> Array:
+    """Return a matrix as a plain array."""
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def scale_rows(scale: Array, matrix: Any) -> Any:
+    """Multiply each row of a vector, an array or a CSR matrix by a number."""
+    if sparse.issparse(matrix):
+        data = matrix.data * np.repeat(scale, np.diff(matrix.indptr))
+        return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+    return matrix * (scale if matrix.ndim == 1 else scale[:, None])
+
+
+def reciprocal(values: Array) -> Array:
+    """Return 1 / values, with zero where a value is not positive."""
+    return np.divide(1.0, values, out=np.zeros(values.shape), where=values > 0)
+
+
+def row_dots(left: Array, right: Array) -> Array:
+    """Return the inner product of each pair of rows."""
+    return np.einsum("ij,ij->i", left, right)
+
+
+class Cholesky:
+    """A pivoted factor of a positive semi-definite matrix, which drops collinear columns.
+
+    Pivots are judged against ``reference``, the columns' sums of squares before any projection.
+    """
+
+    def __init__(self, matrix: Array, reference: Array) -> None:
+        scale = np.sqrt(reciprocal(reference))
+        scaled = matrix * scale * scale[:, None]
+        self.size, self.rank = len(matrix), 0
+        pivots, factor = np.zeros(0, dtype=int), np.zeros((0, 0))
+        # LAPACK accepts the first pivot however small it is.
+        if self.size and scaled.diagonal().max() > COLLINEAR:
+            factor, pivots, self.rank, _ = linalg.lapack.dpstrf(scaled.T, COLLINEAR, overwrite_a=1)
+        self.kept = pivots[: self.rank] - 1
+        self._factor = np.asfortranarray(factor[: self.rank, : self.rank] / scale[self.kept])
+
+    def solve(self, right: Array) -> Array:
+        """Solve a consistent system, with zeros for the dropped columns."""
+        solution = np.zeros(right.shape)
+        if self.rank:
+            factor = (self._factor, False)
+            solution[self.kept] = linalg.cho_solve(factor, right[self.kept], check_finite=False)
+        return solution
+
+    def inverse(self) -> Array:
+        """Return the generalised inverse that `solve` applies."""
+        inverse = np.zeros((self.size, self.size))
+        if self.rank:
+            upper = np.triu(linalg.lapack.dpotri(self._factor)[0])
+            inverse[np.ix_(self.kept, self.kept)] = upper + np.triu(upper, 1).T
+        return inverse
+
+
+class ArrowInverse:
+    """A generalised inverse of a dense arrow H, kept as a diagonal plus a matrix of low rank.
+
+    The products return only the entries on the arrow's pattern, which are all that a row of the
+    design meets. Each row of ``constraints`` is a combination of the head's coefficients that
+    solutions hold at zero.
+    """
+
+    def __init__(self, matrix: Arrow, constraints: Array | None = None) -> None:
+        self.pivots = reciprocal(matrix.shaft)
+        self.means = scale_rows(self.pivots, matrix.wing)
+        self.schur = matrix.head - matrix.wing.T @ self.means
+        reference = matrix.head.diagonal()
+        self._constraints = constraints
+        penalised = self.schur
+        if constraints is not None:
+            # The penalty makes the factor regular and has no effect where the constraints hold.
+            lengths = np.sqrt(constraints**2 @ reciprocal(reference))
+            unit = scale_rows(reciprocal(lengths), constraints)
+            penalised = penalised + unit.T @ unit
+        self.factor = Cholesky(penalised, reference)
+
+    @cached_property
+    def core(self) -> Array:
+        """The head of the inverse."""
+        core = self.factor.inverse()
+        if self._constraints is None:
+            return core
+        spread = self._constraints @ core
+        overlap = spread @ self._constraints.T
+        return core - spread.T @ Cholesky(overlap, overlap.diagonal()).solve(spread)
+
+    def solve(self, shaft: Array, head: Array) -> tuple[Array, Array]:
+        """Solve for a right-hand side given, and returned, in its two parts."""
+        reduced = head - self.means.T @ shaft
+        rest = self.factor.solve(reduced) if self._constraints is None else self.core @ reduced
+        return scale_rows(self.pivots, shaft) - self.means @ rest, rest
+
+    def entries(self) -> Arrow:
+        """Return the inverse."""
+        return self._restore(self.pivots, 0.0, self.core)
+
+    def sandwich(self, middle: Arrow) -> Arrow:
+        """Return inv(H) middle inv(H)."""
+        wing, head = self._eliminate(middle)
+        wing = scale_rows(self.pivots, wing @ self.core)
+        return self._restore(middle.shaft * self.pivots**2, wing, self.core @ head @ self.core)
+
+    def chain(self, left: Arrow, right: Arrow) -> Arrow:
+        """Return the symmetric part of inv(H) left inv(H) right inv(H)."""
+        (wing_l, head_l), (wing_r, head_r) = self._eliminate(left), self._eliminate(right)
+        core, pivots = self.core, self.pivots
+        far_l, far_r = wing_l @ core, wing_r @ core
+        shaft = (left.shaft * right.shaft * pivots + row_dots(far_l, wing_r)) * pivots**2
+        wing = scale_rows(left.shaft * pivots, far_r) + scale_rows(right.shaft * pivots, far_l)
+        near_l, near_r = head_l @ core, head_r @ core
+        wing += far_l @ near_r + far_r @ near_l
+        head = far_l.T @ scale_rows(pivots, far_r) + near_l.T @ core @ near_r
+        return self._restore(shaft, scale_rows(pivots / 2, wing), (head + head.T) / 2)
+
+    def _eliminate(self, matrix: Arrow) -> tuple[Array, Array]:
+        """Change to columns from which the leading factor is projected out."""
+        wing = matrix.wing - scale_rows(matrix.shaft, self.means)
+        return wing, matrix.head - matrix.wing.T @ self.means - self.means.T @ wing
+
+    def _restore(self, shaft: Array, wing: Any, head: Array) -> Arrow:
+        """Change a matrix of coefficients back to the design's own columns."""
+        restored = wing - self.means @ head
+        return Arrow(shaft - row_dots(wing + restored, self.means), restored, head)

@@ -1,0 +1,176 @@
+"""Weighted least squares on an effect design, by the route that its structure allows."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from orthofe.arrays import Array
+from orthofe.errors import OrthoError
+from orthofe.projection.crossed.arrow import (
+    COLLINEAR,
+    Arrow,
+    ArrowInverse,
+    Cholesky,
+    dense,
+    reciprocal,
+    scale_rows,
+)
+from orthofe.projection.crossed.design import EffectDesign
+
+_DIRECT_COLUMNS = 1000
+# Conjugate gradients on a singular system go astray once the residual is rounding error.
+_ROUNDING = 2e-15
+
+
+def prefers_dense(design: EffectDesign) -> bool:
+    """Say whether Z'WZ is best held as a dense arrow."""
+    width = design.n_head
+    mostly_dense = isinstance(design.controls, np.ndarray) and 2 * design.sizes[-1] >= width
+    filled = design.n_shaft * width <= 8 * design.n_rows + 100_000
+    return mostly_dense or (width <= _DIRECT_COLUMNS and filled)
+
+
+class LeastSquares:
+    """The normal equations (Z'WZ + diag(ridge)) b = r, factored once for many right-hand sides.
+
+    The leading factor is eliminated exactly. What remains is solved by a pivoted Cholesky factor
+    if it is small, and by preconditioned conjugate gradients otherwise. A singular system gets
+    one of its solutions; Zb is the same for all.
+
+    Parameters
+    ----------
+    design : EffectDesign
+    weights : (rows,) ndarray, optional
+    ridge : (columns,) ndarray, optional
+    direct : bool
+        Factor a dense arrow whatever the size, so that ``inverse`` is available.
+    """
+
+    def __init__(
+        self,
+        design: EffectDesign,
+        weights: Array | None = None,
+        ridge: Array | None = None,
+        direct: bool = False,
+    ) -> None:
+        self.design = design
+        self.weights = np.ones(design.n_rows) if weights is None else weights
+        direct = direct or prefers_dense(design)
+        gram = design.gram(self.weights) if direct else design.sparse_gram(self.weights)
+        if ridge is not None:
+            gram = gram.ridged(ridge[design.shaft], ridge[design.head])
+        self.inverse = ArrowInverse(gram) if direct else None
+        self._sparse = None if direct else _SparseInverse(gram)
+
+    def solve(self, right: Array, tol: float = 1e-12, scale: Any = 0.0) -> Array:
+        """Solve for a vector or a matrix of right-hand sides.
+
+        ``tol`` is the relative residual at which iterations stop. ``scale`` is the weighted norm
+        of the data behind each right-hand side, which tells how much of it is rounding error.
+        """
+        parts = right[self.design.shaft], right[self.design.head]
+        if self._sparse is not None:
+            return self.design.join(*self._sparse.solve(*parts, tol, scale))
+        assert self.inverse is not None
+        return self.design.join(*self.inverse.solve(*parts))
+
+    def coefficients(self, values: Array, tol: float = 1e-12) -> Array:
+        """Regress a vector, or each column of a matrix, on the design."""
+        weighted = scale_rows(self.weights, values)
+        scale = np.sqrt(np.abs(np.einsum("i...,i...->...", weighted, values)))
+        return self.solve(self.design.collect(weighted), tol, scale)
+
+    def residuals(self, values: Array, tol: float = 1e-12) -> Array:
+        """Return what the regression on the design leaves."""
+        return values - self.design.expand(self.coefficients(values, tol))
+
+    def spread(self, scores: Array) -> Array:
+        """Return Z inv(Z'WZ) Z' times a vector or a matrix."""
+        scale: Any = 0.0
+        if self._sparse is not None:
+            scale = np.sqrt(reciprocal(self.weights) @ scores**2)
+        return self.design.expand(self.solve(self.design.collect(scores), scale=scale))
+
+
+class _SparseInverse:
+    """Solves with an arrow whose wing and head are sparse."""
+
+    def __init__(self, gram: Arrow) -> None:
+        self.pivots = reciprocal(gram.shaft)
+        self.wing, self.head = gram.wing, gram.head
+        self.means = scale_rows(self.pivots, gram.wing)
+        self.factor = self.schur = None
+        reference = gram.head.diagonal()
+        counts = np.diff(gram.wing.indptr).astype(float)
+        # Forming the Schur complement pays where each level meets few other columns.
+        if counts @ counts <= 4 * gram.wing.nnz + 2_000_000:
+            self.schur = sparse.csr_array(gram.head - gram.wing.T @ self.means)
+            if len(reference) <= _DIRECT_COLUMNS:
+                self.factor = Cholesky(dense(self.schur), reference)
+        absorbed = np.bincount(gram.wing.indices, gram.wing.data * self.means.data, len(reference))
+        diagonal = reference - absorbed
+        self.preconditioner = reciprocal(diagonal * (diagonal > COLLINEAR * reference))
+
+    def _multiply(self, vectors: Array) -> Array:
+        if self.schur is not None:
+            return self.schur @ vectors
+        return self.head @ vectors - self.wing.T @ (self.means @ vectors)
+
+    def solve(self, shaft: Array, head: Array, tol: float, scale: Any) -> tuple[Array, Array]:
+        reduced = head - self.means.T @ shaft
+        if self.factor is not None:
+            rest = self.factor.solve(reduced)
+        else:
+            floor = _ROUNDING * np.maximum(scale, np.sqrt(self.pivots @ shaft**2))
+            columns = reduced if reduced.ndim == 2 else reduced[:, None]
+            rest = _conjugate_gradients(self._multiply, columns, self.preconditioner, tol, floor)
+            rest = rest.reshape(reduced.shape)
+        return scale_rows(self.pivots, shaft) - self.means @ rest, rest
+
+
+def _conjugate_gradients(
+    multiply: Callable[[Array], Array], right: Array, preconditioner: Array, tol: float, floor: Any
+) -> Array:
+    """Solve for all columns at once, each leaving the iteration when it has converged."""
+    solution = np.zeros(right.shape)
+    active = np.arange(right.shape[1])
+    current, residual = np.zeros(right.shape), right.copy()
+    direction = residual * preconditioner[:, None]
+    size = np.einsum("ij,ij->j", residual, direction)
+    goal = np.maximum(tol**2 * size, floor**2)
+    # Rounding error can stall a column just short of its goal: its best iterate then stands.
+    best, acceptable = size.copy(), 1e6 * goal
+    for _ in range(10 * len(right) + 1000):
+        improved = size <= best
+        best = np.minimum(best, size)
+        if (keep := improved & (size <= acceptable)).any():
+            solution[:, active[keep]] = current[:, keep]
+        going = (size > goal) & ~((best <= acceptable) & (size > 1e4 * best))
+        if not going.any():
+            return solution
+        if not going.all():
+            active, size, goal, best, acceptable = (
+                vector[going] for vector in (active, size, goal, best, acceptable)
+            )
+            current, residual, direction = (
+                np.ascontiguousarray(m[:, going]) for m in (current, residual, direction)
+            )
+        image = multiply(direction)
+        length = size * reciprocal(np.einsum("ij,ij->j", direction, image))
+        if not length.all():
+            if np.any((length == 0) & (best > acceptable)):
+                break
+            goal = np.where(length == 0, np.inf, goal)
+        current += length * direction
+        residual -= length * image
+        scaled = residual * preconditioner[:, None]
+        previous, size = size, np.einsum("ij,ij->j", residual, scaled)
+        direction *= size / previous
+        direction += scaled
+    raise OrthoError(
+        "The least-squares solver for the effects did not converge: the groups are too weakly "
+        "connected, or the weights too unequal. Keep the largest connected set, or merge rare "
+        "levels."
+    )
