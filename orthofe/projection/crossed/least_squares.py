@@ -64,34 +64,37 @@ class LeastSquares:
         self.inverse = ArrowInverse(gram) if direct else None
         self._sparse = None if direct else _SparseInverse(gram)
 
-    def solve(self, right: Array, tol: float = 1e-12, scale: Any = 0.0) -> Array:
+    def solve(self, right: Array, tol: float = 1e-12, floor: Any = 0.0) -> Array:
         """Solve for a vector or a matrix of right-hand sides.
 
-        ``tol`` is the relative residual at which iterations stop. ``scale`` is the weighted norm
-        of the data behind each right-hand side, which tells how much of it is rounding error.
+        Iterations stop at a relative residual of ``tol``, or at a residual of ``floor``, which is
+        in the units of the weighted norm of the data behind each right-hand side.
         """
         parts = right[self.design.shaft], right[self.design.head]
         if self._sparse is not None:
-            return self.design.join(*self._sparse.solve(*parts, tol, scale))
+            return self.design.join(*self._sparse.solve(*parts, tol, floor))
         assert self.inverse is not None
         return self.design.join(*self.inverse.solve(*parts))
 
-    def coefficients(self, values: Array, tol: float = 1e-12) -> Array:
-        """Regress a vector, or each column of a matrix, on the design."""
+    def coefficients(self, values: Array, tol: float = 1e-12, floor: float = _ROUNDING) -> Array:
+        """Regress a vector, or each column of a matrix, on the design.
+
+        Iterations also stop at a residual of ``floor`` times the norm of the values.
+        """
         weighted = scale_rows(self.weights, values)
         scale = np.sqrt(np.abs(np.einsum("i...,i...->...", weighted, values)))
-        return self.solve(self.design.collect(weighted), tol, scale)
+        return self.solve(self.design.collect(weighted), tol, floor * scale)
 
-    def residuals(self, values: Array, tol: float = 1e-12) -> Array:
+    def residuals(self, values: Array, tol: float = 1e-12, floor: float = _ROUNDING) -> Array:
         """Return what the regression on the design leaves."""
-        return values - self.design.expand(self.coefficients(values, tol))
+        return values - self.design.expand(self.coefficients(values, tol, floor))
 
     def spread(self, scores: Array) -> Array:
         """Return Z inv(Z'WZ) Z' times a vector or a matrix."""
         scale: Any = 0.0
         if self._sparse is not None:
             scale = np.sqrt(reciprocal(self.weights) @ scores**2)
-        return self.design.expand(self.solve(self.design.collect(scores), scale=scale))
+        return self.design.expand(self.solve(self.design.collect(scores), floor=_ROUNDING * scale))
 
 
 class _SparseInverse:
@@ -118,12 +121,12 @@ class _SparseInverse:
             return self.schur @ vectors
         return self.head @ vectors - self.wing.T @ (self.means @ vectors)
 
-    def solve(self, shaft: Array, head: Array, tol: float, scale: Any) -> tuple[Array, Array]:
+    def solve(self, shaft: Array, head: Array, tol: float, floor: Any) -> tuple[Array, Array]:
         reduced = head - self.means.T @ shaft
         if self.factor is not None:
             rest = self.factor.solve(reduced)
         else:
-            floor = _ROUNDING * np.maximum(scale, np.sqrt(self.pivots @ shaft**2))
+            floor = np.maximum(floor, _ROUNDING * np.sqrt(self.pivots @ shaft**2))
             columns = reduced if reduced.ndim == 2 else reduced[:, None]
             rest = _conjugate_gradients(self._multiply, columns, self.preconditioner, tol, floor)
             rest = rest.reshape(reduced.shape)

@@ -1,0 +1,95 @@
+"""Newton's method for the effects of an index model, alone or with some coefficients."""
+
+from typing import Any
+
+import numpy as np
+
+from orthofe.arrays import Array, solve_scaled
+from orthofe.estimation.crossed.data import IndexData, cross_product
+from orthofe.projection.crossed import LeastSquares
+from orthofe.projection.crossed.arrow import reciprocal, scale_rows
+
+# A Newton step that moves no index by more than this raises the objective.
+_SAFE = 0.5
+_LONGEST = 10.0
+# The step after one of this size is of the order of its square.
+SETTLED = 1e-6
+
+
+class Ascent:
+    """Maximises the log-likelihood less (ridge effects^2 + penalty coefficients^2) / 2.
+
+    The index is ``data.offset + data.exog @ coefficients + Z effects``.
+
+    Attributes
+    ----------
+    step : (rows,) ndarray
+        The last full Newton step in the index, and ``direction`` that in the coefficients.
+    size, adverse : float
+        Its largest entry, and the largest that does not carry a row towards a perfect fit.
+    """
+
+    def __init__(
+        self, data: IndexData, effects: Array, ridge: Array | None = None, penalty: Any = 0.0
+    ) -> None:
+        self.data, self.effects, self.ridge, self.penalty = data, effects, ridge, penalty
+        self.coefficients = np.zeros(data.exog.shape[1])
+        self.index = data.offset + data.design.expand(effects)
+        self.boundary = data.family.boundary(data.endog)
+        self._interior = self.boundary == 0
+        self.within = data.exog
+        self.transfer = np.zeros((len(effects), len(self.coefficients)))
+        self.size = self.adverse = np.inf
+
+    def advance(self, tol: float) -> None:
+        """Take one step, solving for it to the relative accuracy ``tol``."""
+        data, design = self.data, self.data.design
+        score, curvature = data.family.curvature(data.endog, self.index)
+        score, self.curvature = data.weights * score, data.weights * curvature
+        ridge = np.zeros(design.n_columns) if self.ridge is None else self.ridge
+        squares = LeastSquares(design, self.curvature, self.ridge)
+        gradient = design.collect(score) - ridge * self.effects
+        noise = np.sqrt(score**2 @ reciprocal(self.curvature + 1e-8 * self.curvature.mean()))
+        move = squares.solve(gradient, tol, 1e-14 * noise)
+        self.step, self.direction = design.expand(move), np.zeros(len(self.coefficients))
+        if len(self.coefficients):
+            self.direction = self._coefficient_step(squares, score, ridge, tol)
+            self.step += self.within @ self.direction
+            move -= self.transfer @ self.direction
+        self.size = float(np.abs(self.step).max())
+        against = np.where(self._interior, np.abs(self.step), -self.boundary * self.step)
+        self.adverse = max(float(against.max()), 0.0)
+        share = 1.0 if data.linear or self.size < _SAFE else self._search(move, ridge)
+        self.index = self.index + share * self.step
+        self.effects = self.effects + share * move
+        self.coefficients = self.coefficients + share * self.direction
+
+    def _coefficient_step(
+        self, squares: LeastSquares, score: Array, ridge: Array, tol: float
+    ) -> Array:
+        """Eliminate the effects, starting from the last step's regressions on them."""
+        design, weighted = self.data.design, scale_rows(self.curvature, self.within)
+        norms = np.sqrt(np.einsum("ij,ij->j", weighted, self.within))
+        right = design.collect(weighted) - scale_rows(ridge, self.transfer)
+        change = squares.solve(right, tol, 1e-2 * tol * norms)
+        self.transfer = self.transfer + change
+        self.within = self.within - design.expand(change)
+        hessian = cross_product(self.curvature, self.within) + cross_product(ridge, self.transfer)
+        hessian += np.diag(self.penalty + 1e-14 * hessian.diagonal() + (hessian.diagonal() == 0))
+        gradient = score @ self.within + (ridge * self.effects) @ self.transfer
+        return solve_scaled(hessian, gradient - self.penalty * self.coefficients)
+
+    def _search(self, move: Array, ridge: Array) -> float:
+        """Return a share of the step that does not lower the objective."""
+        data = self.data
+
+        def objective(share: float) -> float:
+            fit = data.weights * data.family.loglike(data.endog, self.index + share * self.step)
+            effects = ridge @ (self.effects + share * move) ** 2
+            coefficients = self.penalty * (self.coefficients + share * self.direction) ** 2
+            return float(fit.sum() - (effects + coefficients.sum()) / 2)
+
+        share, current = _LONGEST / max(self.adverse, _LONGEST), objective(0.0)
+        while share * self.size > _SAFE and not objective(share) >= current - 1e-13 * abs(current):
+            share /= 2
+        return share

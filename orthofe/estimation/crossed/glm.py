@@ -1,0 +1,99 @@
+"""The equations of the logit, the probit and the Poisson model with crossed effects."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from orthofe.arrays import Array, independent, whitener
+from orthofe.estimation.crossed.data import IndexData, check_identified, cross_product, regress
+from orthofe.estimation.crossed.first_step import Step
+from orthofe.estimation.crossed.fold import IndexFold
+from orthofe.projection.crossed import LeastSquares
+from orthofe.projection.crossed.arrow import reciprocal, scale_rows
+from orthofe.projection.crossed.index import FirstOrder, SecondOrderIndex
+from orthofe.projection.equation import Linearization
+
+
+class GLMFold(IndexFold):
+    """The projected score of the coefficients, at order 0, 1 or 2."""
+
+    def __init__(self, data: IndexData, step: Step, order: int, start: Array | None) -> None:
+        super().__init__(data, step, order)
+        self.start = step.reference.pilot if start is None else start
+        self._exog, self._square = self.select(step.reference.exog), None
+        # At the MLE of the effects their scores are zero, so orders 0 and 1 are one equation.
+        self._profiled = step.mle is not None and order < 2
+        if step.mle is not None:
+            self.metric = step.mle.metric
+            return
+        within = self._exog
+        if order:
+            within = regress(LeastSquares(self.own.design, self.own.row_weights), within)[0]
+            check_identified(self.own.exog, within, "the rows used")
+            self._exog = within
+        self.metric = cross_product(self.own.weights, within) / self.own.row_weights.sum()
+
+    def _project(self, index: Array) -> FirstOrder:
+        own = self.own
+        if self.order < 2:
+            return FirstOrder(own.family, own.endog, index, own.weights, own.design)
+        projection = SecondOrderIndex(own.family, own.endog, index, own.design, self._square)
+        self._square = projection.powers.square
+        return projection
+
+    def moment(self, theta: Array) -> Array:
+        own, index = self.own, self.select(self.step.reference.index(theta))
+        if not np.isfinite(index).all():
+            return np.full(self.k, np.nan)
+        if self._profiled or not self.order:
+            return (own.weights * own.family.curvature(own.endog, index)[0]) @ self._exog
+        return self._project(index).residual @ self._exog
+
+    def linearize(self, theta: Array) -> Linearization:
+        reference, whole = self.step.reference, self.step.reference.index(theta)
+        index = self.select(whole)
+        if not self.k or not np.isfinite(index).all():
+            square = np.full((self.k, self.k), np.nan)
+            return Linearization(square.diagonal(), np.zeros((len(whole), self.k)), square, square)
+        if not self.order and not self._profiled:
+            return self._plug_in(theta, whole)
+        projection = self._project(index)
+        within = projection.squares.residuals(self._exog, floor=1e-11)
+        residual = projection.score if self._profiled else projection.residual
+        scores = self.scatter(scale_rows(residual, within))
+        expected = cross_product(projection.information, within)
+        information = expected
+        if self.own.weighted:
+            information = cross_product(self.own.weights * projection.information, within)
+        if self._profiled and self.own.family.canonical:
+            return Linearization(residual @ within, scores, -expected, information)
+        jacobian = projection.moment_gradient(within).T @ self.select(reference.slope(theta))
+        result = Linearization(residual @ within, scores, jacobian, information)
+        if self._profiled:
+            return replace(result, bread=-expected)
+        if not isinstance(projection, SecondOrderIndex):
+            return result
+        # A projected score's variance is minus its expected slope. The information at the
+        # reference is not debiased, and overstates it.
+        slope = -(jacobian + jacobian.T) / 2
+        if independent(whitener(slope[..., None], 0.0)).all():
+            result = replace(result, information=slope)
+        room = 1 - projection.leverage
+        return replace(result, inflation=self.scatter(np.sqrt(reciprocal(room * (room > 1e-9)))))
+
+    def _plug_in(self, theta: Array, index: Array) -> Linearization:
+        """Linearize the plain score, which feels the noise in the first step's rows."""
+        data, reference = self.data, self.step.reference
+        exog, index = self.scatter(self._exog), np.where(self.step.known, index, 0.0)
+        score, curvature = (
+            data.weights * part for part in data.family.curvature(data.endog, index)
+        )
+        gradient = scale_rows(-curvature, exog)
+        influence = exog + reference.influence(theta, gradient)
+        variance = data.weights**2 * data.family.rows(data.endog, index, 1).information
+        return Linearization(
+            score @ exog,
+            scale_rows(score, influence),
+            gradient.T @ reference.slope(theta),
+            cross_product(variance, influence),
+        )

@@ -1,0 +1,72 @@
+"""An index model with crossed effects, node effects or many controls, as a problem to fit."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from orthofe.arrays import Array
+from orthofe.estimation.crossed.data import IndexData
+from orthofe.estimation.crossed.first_step import FirstSteps
+from orthofe.estimation.crossed.fold import IndexFold
+from orthofe.estimation.crossed.glm import GLMFold
+from orthofe.estimation.crossed.linear import LinearFold
+from orthofe.estimation.crossed.totals import check_order, check_second_order
+from orthofe.estimation.problem import FirstStep, Problem
+from orthofe.families import Family, Poisson
+from orthofe.projection.crossed import EffectDesign, rank
+from orthofe.projection.equation import Order
+
+
+def relative_weights(weights: Array | None) -> Any:
+    """Scale positive sampling weights to average one; equal weights become the number 1.0."""
+    return 1.0 if weights is None or np.ptp(weights) == 0 else weights / weights.mean()
+
+
+class CrossedProblem(Problem):
+    """A model whose index is offset + exog theta + Z effects. Each row is an observation.
+
+    For the Gaussian family, theta ends with the error variance. ``names`` label the regressors in
+    messages.
+    """
+
+    def __init__(
+        self,
+        family: Family,
+        endog: Array,
+        exog: Array,
+        offset: Array | None,
+        weights: Array | None,
+        design: EffectDesign,
+        names: Sequence[str] = (),
+    ) -> None:
+        self.design, self.n_observations = design, len(endog)
+        self.observations = np.arange(len(endog))
+        offset = np.zeros(len(endog)) if offset is None else offset
+        relative, standard = relative_weights(weights), design.standardized[0]
+        self.data = IndexData(family, endog, exog, offset, relative, standard, list(names))
+        self._steps = FirstSteps(self.data, design)
+
+    def fold(
+        self,
+        order: Order,
+        first_step: FirstStep,
+        parts: tuple[Array, Array] | None = None,
+        start: Array | None = None,
+    ) -> IndexFold:
+        data = self.data
+        if data.linear and (order == "full" or order > 2):
+            order = 2
+        check_order(order)
+        if order == 2 and not data.linear:
+            check_second_order(data.design, data.weighted)
+        step = self._steps.build(first_step, parts)
+        if order == 2 and isinstance(data.family, Poisson) and np.any(data.endog % 1):
+            step.usage.warnings.append(
+                "Order 2 with crossed effects relies on the Poisson variance, but the outcome is "
+                "not a count, so the estimates depend on its units. Use order=1."
+            )
+        return (LinearFold if data.linear else GLMFold)(data, step, int(order), start)
+
+    def n_effects(self, rows: Array) -> int:
+        return rank(self.data.design.subset(rows))
