@@ -1,5 +1,7 @@
 """The package's errors and warnings."""
 
+import inspect
+import warnings
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from typing import Any
@@ -15,6 +17,14 @@ class NoOrthogonalMomentError(OrthoError):
 
 class OrthoWarning(UserWarning):
     """The result stands, but something about it needs the user's attention."""
+
+
+def warn(message: str, category: type[Warning] | None = None) -> None:
+    """Issue a warning at the first line of the user's code on the stack."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith(("orthofe.", "statsmodels.")):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category or OrthoWarning, stacklevel=level)
 
 
 def listed(values: Iterable[Any], most: int = 30) -> str:

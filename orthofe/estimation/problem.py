@@ -9,7 +9,7 @@ import numpy as np
 
 from orthofe.arrays import Array
 from orthofe.errors import OrthoError
-from orthofe.projection.equation import Linearization, Order
+from orthofe.projection.equation import Equation, Linearization, Order
 from orthofe.series import Series
 
 # One array for each set of effects, by level: a unit's effects, the factors, then the controls.
@@ -17,12 +17,20 @@ Effects: TypeAlias = list[Array]
 FirstStep: TypeAlias = Literal["mle", "shrink"] | Effects
 
 
+class UnidentifiedError(OrthoError):
+    """Some parameters, by position, do not move the equation; the model layer names them."""
+
+    def __init__(self, positions: Sequence[int], where: str) -> None:
+        super().__init__(positions, where)
+        self.positions, self.where = positions, where
+
+
 class Target(ABC):
     """A smooth function of the parameters and a row's effects, to be averaged over rows.
 
     ``rows`` holds row numbers in any shape, and each entry of ``effects`` broadcasts to it. A
-    target with ``through_index`` set sees the effects of a crossed index model as one series,
-    their sum; any other target gets one series for each set of effects.
+    target with ``through_index`` set sees the effects of an index model as one series, their sum
+    in the index; any other target gets one series for each effect.
     """
 
     through_index = False
@@ -32,12 +40,12 @@ class Target(ABC):
         """Return the rows' values as a series, or as an array if no effect enters."""
 
     def gradient(
-        self, theta: Array, effects: Sequence[Series], rows: Array, total: Callable[[Any], float]
+        self, theta: Array, effects: Sequence[Series], rows: Array, debias: Callable[[Any], Array]
     ) -> Array | None:
-        """Differentiate ``total(expand(...))`` in theta at fixed effects, or return None.
+        """Differentiate ``debias(expand(...)).sum()`` in theta at fixed effects, or return None.
 
-        ``total`` is linear and reads one degree less than ``effects`` carry. None leaves the
-        derivative to finite differences.
+        ``debias`` turns a series into each row's weighted debiased plug-in, and reads one degree
+        less than ``effects`` carry. None leaves the derivative to finite differences.
         """
         return None
 
@@ -142,6 +150,18 @@ class Fold(ABC):
 
         Rows that add nothing to the equation, such as those of a constant outcome, still count.
         """
+
+    def at_order(self, order: int) -> Equation | None:
+        """Return the equation of a lower order on the same first step, if it can aid the solver."""
+        return None
+
+    def finish(self, theta: Array, result: Linearization) -> Linearization:
+        """Adjust the linearization at the solution by any convention for the covariance."""
+        return result
+
+    def diagnose(self, theta: Array, information: Array) -> list[str]:
+        """Return warnings about a solution, given the information of this fold's moment."""
+        return []
 
 
 class Problem(ABC):

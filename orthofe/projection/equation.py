@@ -28,6 +28,9 @@ class Linearization:
         The variance of ``moment`` if the model holds.
     bread : (k, k) ndarray, optional
         Replaces ``jacobian`` in the covariance, where convention uses the expected information.
+    inflation : (observations,) ndarray, optional
+        Multiplies each score in the unclustered sandwich alone. Projected residuals are too
+        small one by one, though their sums within clusters are not.
     """
 
     moment: Array
@@ -35,6 +38,7 @@ class Linearization:
     jacobian: Array
     information: Array
     bread: Array | None = None
+    inflation: Array | None = None
 
 
 class Equation(Protocol):

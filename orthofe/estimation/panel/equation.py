@@ -1,0 +1,70 @@
+"""The order-q estimating equation of a panel, summed over blocks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from orthofe.arrays import Array, whitener
+from orthofe.estimation.panel.reference import Reference
+from orthofe.projection.blocks.panel import Block, Panel, profiled_information
+from orthofe.projection.equation import Linearization
+
+
+@dataclass(frozen=True)
+class BlockEquation:
+    """The projected score at the reference effects."""
+
+    panel: Panel
+    blocks: Sequence[Block]
+    reference: Reference
+    order: int
+    metric: Array
+
+    def _pieces(self) -> list[Block]:
+        return [piece for block in self.blocks for piece in block.pieces(self.order)]
+
+    def moment(self, theta: Array) -> Array:
+        if not self.panel.admissible(theta):
+            return np.full(len(theta), np.nan)
+        effects = self.reference.at(theta)
+        parts = [
+            b.score(theta, effects[:, b.units], self.order) @ b.weights for b in self._pieces()
+        ]
+        return np.sum(parts, axis=0)
+
+    def linearize(self, theta: Array) -> Linearization:
+        effects, tangent = self.reference.at(theta), self.reference.tangent(theta)
+        scores, jacobians = np.zeros((len(theta), self.panel.n_units)), np.zeros((1, 1, 1))
+        for block in self._pieces():
+            units = block.units
+            own, part = block.score_derivative(
+                theta, effects[:, units], tangent[..., units], self.order, self.metric
+            )
+            scores[:, units], jacobians = own * block.weights, jacobians + part
+        # A projected score keeps the information equality: its variance is minus its slope.
+        information = -jacobians[-1] * self.panel.moment_scale(theta)
+        return Linearization(
+            scores.sum(axis=1), scores.T, jacobians[0], (information + information.T) / 2
+        )
+
+    def expected_information(self, theta: Array, power: int = 1) -> Array:
+        """Return the information of order 1, with the weights raised to ``power``."""
+        effects, parts = self.reference.at(theta), []
+        for block in self.blocks:
+            if power != 1:
+                block = block.select(slice(None))
+                block.weights = block.weights**power
+            joint = block.joint_curvature(theta, effects[:, block.units], observed=False)
+            parts.append(profiled_information(joint, block.weights))
+        return np.sum(parts, axis=0)
+
+    def information_share(self, theta: Array, information: Array) -> float:
+        """Return the least share of order 1's information that any combination of theta keeps."""
+        scale = self.panel.moment_scale(theta)
+        neyman = self.expected_information(theta, power=2) * np.outer(scale, scale)
+        frame = whitener(neyman[..., None])[..., 0]
+        # A split may leave a parameter to the other fold.
+        frame = frame[:, np.diag(frame) > 0]
+        relative = frame.T @ information @ frame
+        return float(np.linalg.eigvalsh(relative)[0]) if np.isfinite(relative).all() else np.nan

@@ -1,0 +1,58 @@
+"""Building each kind of first step for a panel, and finding the units that it cannot serve."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from orthofe.arrays import Array
+from orthofe.errors import OrthoError
+from orthofe.estimation.panel.prior import Prior, fit_prior
+from orthofe.estimation.panel.reference import Modes
+from orthofe.projection.blocks.panel import Block, Panel
+
+
+class FirstSteps:
+    """The blocks and the prior of one panel, built once and shared by its folds."""
+
+    def __init__(self, panel: Panel, start: Array | None) -> None:
+        self.panel, self.start = panel, start
+        self._blocks: list[tuple[Array, list[Block]]] = []
+
+    def blocks(self, rows: Array) -> list[Block]:
+        """Return the blocks of the masked rows, remembering the last few."""
+        for known, blocks in self._blocks:
+            if np.array_equal(known, rows):
+                return blocks
+        self._blocks = [*self._blocks[-2:], (rows, self.panel.blocks(rows))]
+        return self._blocks[-1][1]
+
+    @cached_property
+    def prior(self) -> Prior:
+        """The prior, fitted on the units that have more rows than effects."""
+        everything = np.ones(len(self.panel.units), dtype=bool)
+        long = (self.panel.lengths > self.panel.ranks(everything))[self.panel.units]
+        if not long.any():
+            raise OrthoError(
+                "No unit has more rows than effects, so the effects cannot be estimated. Check "
+                "the id column, or supply the effects as first_step."
+            )
+        return fit_prior(self.panel, self.blocks(long), self.panel.blocks(~long), self.start)
+
+    def shrunk(self, rows: Array) -> Modes:
+        """Return the posterior modes given the masked rows."""
+        return Modes(self.blocks(rows), self.prior)
+
+    def mle(self, rows: Array) -> Modes:
+        """Return the MLEs given the masked rows, none of which may be saturated."""
+        panel, size = self.panel, self.panel.n_effects
+        if not panel.concave or panel.n_variances:
+            flat = replace(self.prior, precision=np.zeros((size, size)))
+            return Modes(self.blocks(rows), flat)
+        theta, effects = panel.starting_theta, np.zeros((size, panel.n_units))
+        for block in self.blocks(rows):
+            effects[:, block.units] = block.starting_effects(theta)
+        slope = np.zeros((size, len(theta), panel.n_units))
+        return Modes(
+            self.blocks(rows), Prior(theta, effects, effects, slope, np.zeros((size, size)))
+        )

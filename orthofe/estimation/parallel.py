@@ -1,0 +1,40 @@
+"""Running independent tasks, here or through joblib, with the same results either way."""
+
+from collections.abc import Callable, Iterable
+from importlib import import_module
+from typing import Any, TypeVar
+
+from orthofe.errors import OrthoError
+
+Result = TypeVar("Result")
+
+
+def require(module: str, extra: str, purpose: str) -> Any:
+    """Import an optional dependency, or raise naming the extra that installs it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{purpose} needs {module.split('.')[0]}. Install it, or orthofe's '{extra}' extra."
+        ) from error
+
+
+def run_tasks(
+    task: Callable[[int], Result], count: int, n_jobs: int | None, progress: bool
+) -> list[Result]:
+    """Return ``task(0), task(1), ...``; each task must seed itself from its number."""
+    if n_jobs is not None and (
+        isinstance(n_jobs, bool) or not hasattr(n_jobs, "__index__") or not n_jobs
+    ):
+        raise OrthoError(f"n_jobs must be a number of workers, or -1 for all; got {n_jobs!r}.")
+    results: Iterable[Result] = map(task, range(count))
+    if n_jobs not in (None, 1):
+        joblib = require("joblib", "parallel", "n_jobs")
+        calls = (joblib.delayed(task)(number) for number in range(count))
+        streams = getattr(
+            joblib.parallel.get_active_backend()[0], "supports_return_generator", False
+        )
+        results = joblib.Parallel(n_jobs, return_as="generator" if streams else "list")(calls)
+    if progress:
+        results = require("tqdm.auto", "parallel", "A progress bar").tqdm(results, total=count)
+    return list(results)

@@ -1,0 +1,229 @@
+"""What every model class shares: statsmodels' interface around a specification."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from typing import Any, ClassVar, NoReturn
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.data import handle_data
+from statsmodels.base.model import GenericLikelihoodModel
+
+from orthofe.errors import OrthoError, unknown
+from orthofe.results.fit import Fit
+from orthofe.results.options import flag, read_options
+from orthofe.results.record import FORMAT, check_format
+from orthofe.results.results import results_of
+from orthofe.results.specification import Specification
+from orthofe.sample.expression import Expression
+from orthofe.sample.sample import Sample
+
+
+def check_keywords(given: Collection[str], valid: Collection[str]) -> None:
+    """Raise for a keyword that is not valid, listing those that are."""
+    for name in given:
+        if name not in valid:
+            raise unknown("keyword", name, valid)
+
+
+class OrthoBase(GenericLikelihoodModel):
+    """A fixed-effects model estimated by orthogonal moments."""
+
+    _default_order: ClassVar[int] = 2
+    _spec: Specification | None
+    endog: Any
+    exog: Any
+    groups: Any
+
+    def _adopt(self, spec: Specification, formula: str | None, labelled: bool) -> None:
+        """Take a specification, and show it as statsmodels expects; pandas in gives pandas out."""
+        sample, self._spec, self.order = spec.sample, spec, spec.order
+        self.endog, self.exog = sample.endog, spec.exog
+        self.df_model = len(spec.names) - spec.n_variances
+        self._attach(sample.endog_name, spec.names, formula, sample.index if labelled else None)
+        self.data.exog, self.data.frame = self.exog, sample.frame
+        self.groups = sample.factors[0].codes if sample.is_panel else None
+
+    def _attach(
+        self, yname: str, names: list[str], formula: str | None, index: pd.Index | None
+    ) -> None:
+        endog = np.zeros(0) if self.endog is None else self.endog
+        self.data = handle_data(
+            endog if index is None else pd.Series(endog, index), None, hasconst=False
+        )
+        self.data.ynames, self.data.xnames = yname, list(names)
+        self.k_constant, self.nparams, self._labelled = 0, len(names), index is not None
+        self._data_attr: list[str] = []
+        self._init_keys: list[str] = []
+        if formula is not None:
+            self.formula = self.data.formula = formula
+
+    @classmethod
+    def _from(cls, spec: Specification, formula: str | None, labelled: bool = True) -> Any:
+        model = cls.__new__(cls)
+        model._adopt(spec, formula, labelled)
+        return model
+
+    def _like(self, spec: Specification) -> Any:
+        return (
+            self
+            if spec is self._spec
+            else self._from(spec, getattr(self, "formula", None), self._labelled)
+        )
+
+    @property
+    def _specification(self) -> Specification:
+        if self._spec is None:
+            raise OrthoError(
+                "The data were removed from these results, and this needs them. Fit the model "
+                "again."
+            )
+        return self._spec
+
+    @classmethod
+    def _restore_specification(
+        cls, sample: Sample, order: Any, settings: dict[str, Any]
+    ) -> Specification:
+        raise NotImplementedError
+
+    def fit(
+        self,
+        start_params: Any = None,
+        *,
+        first_step: Any = None,
+        split: int | str | None = None,
+        cross_fit: bool | None = None,
+        n_splits: int = 1,
+        seed: int | None = None,
+        cov_type: str = "robust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool = False,
+        maxiter: int = 100,
+        tol: float = 1e-9,
+        disp: bool = False,
+        n_jobs: int | None = None,
+        progress: bool = False,
+        **unknown_options: Any,
+    ) -> Any:
+        """Solve the orthogonal estimating equation.
+
+        Parameters
+        ----------
+        start_params : array_like, optional
+            Where the solver starts.
+        first_step : {"mle", "shrink"} or effects, optional
+            The effects at which the moment is expanded: their MLE, their mode under a working
+            normal prior, or your own, held fixed and shaped like ``fixed_effects``. The default
+            is "mle" up to order 1 and "shrink" above.
+        split : int or {"half", "random"}, optional
+            Give the first step this many of each unit's first rows, the first half, or a random
+            half, and the moment the rest. By default all rows serve both.
+        cross_fit : bool, optional
+            With a split, also swap the parts and add the moments. The default is to.
+        n_splits, seed : int, optional
+            For random splits: how many to average over, and their seed, by default 0.
+        cov_type : {"robust", "nonrobust", "cluster"}
+            The sandwich over units (over rows where effects are crossed), the model-based
+            covariance, or the sandwich over clusters.
+        cov_kwds : dict, optional
+            ``groups``, one or two cluster columns; ``use_correction``, whether to apply G/(G-1).
+        use_t : bool
+            Use Student's t, with clusters less one degrees of freedom, and not the normal.
+        maxiter : int
+            The most steps that the solver takes.
+        tol : float
+            It stops when a step would move a typical row's index by less than this.
+        disp : bool
+            Print each step.
+        n_jobs : int, optional
+            Workers for repeated splits, through joblib.
+        progress : bool
+            Show a progress bar over the splits.
+
+        Returns
+        -------
+        OrthoResults
+
+        Raises
+        ------
+        NoOrthogonalMomentError
+            If the order is "full" and the model has no informative moment of that kind.
+        """
+        given = {
+            name: value
+            for name, value in locals().items()
+            if name not in ("self", "unknown_options")
+        }
+        check_keywords(unknown_options, given)
+        spec, options = read_options(self._specification, given)
+        if n_jobs not in (None, 1) and options.splitting.rule != "random":
+            raise OrthoError(
+                "n_jobs spreads repeated splits over workers, so it needs split='random'."
+            )
+        fit = Fit(spec, options)
+        fit.solve(n_jobs, flag("progress", progress), flag("disp", disp))
+        return results_of(self._like(spec), fit)
+
+    def predict(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Refuse: coefficients and a matrix do not determine predictions without the effects."""
+        raise OrthoError(
+            "A prediction needs each row's fixed effects, which only the results hold. Use "
+            "results.predict(data), and results.get_margeff() for partial effects."
+        )
+
+    def _no_likelihood(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Refuse: the estimates solve an orthogonal equation and maximise no likelihood."""
+        raise NotImplementedError(
+            "This model is estimated by an orthogonal equation, so a likelihood in the "
+            "coefficients alone, and its derivatives, are not defined."
+        )
+
+    loglike = loglikeobs = nloglike = score = score_obs = _no_likelihood
+    hessian = hessian_factor = information = expandparams = reduceparams = _no_likelihood
+
+    def initialize(self) -> None:
+        """Do nothing: a model is complete once it is constructed."""
+
+    def _without_data(self) -> Any:
+        bare = type(self).__new__(type(self))
+        bare.__setstate__(self._names_state())
+        return bare
+
+    def _names_state(self) -> dict[str, Any]:
+        return {
+            "format": FORMAT,
+            "order": self.order,
+            "formula": getattr(self, "formula", None),
+            "labelled": self._labelled,
+            "yname": self.endog_names,
+            "names": self.exog_names,
+            "df_model": self.df_model,
+            "sample": None,
+        }
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = self._names_state()
+        if self._spec is not None:
+            settings = self._spec.settings()
+            state["expressions"] = {
+                k: v.state() for k, v in settings.items() if isinstance(v, Expression)
+            }
+            state["settings"] = {k: v for k, v in settings.items() if k not in state["expressions"]}
+            state["sample"] = self._spec.sample.state()
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_format(state)
+        if state["sample"] is None:
+            self._spec = self.endog = self.exog = self.groups = None
+            self.order, self.df_model = state["order"], state["df_model"]
+            index = pd.RangeIndex(0) if state["labelled"] else None
+            self._attach(state["yname"], state["names"], state["formula"], index)
+            return
+        expressions = {
+            name: Expression.restore(saved) for name, saved in state["expressions"].items()
+        }
+        sample, settings = Sample.restore(state["sample"]), {**state["settings"], **expressions}
+        spec = self._restore_specification(sample, state["order"], settings)
+        self._adopt(spec, state["formula"], state["labelled"])

@@ -1,0 +1,187 @@
+"""The public classes whose mean is a function of a linear index."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import pandas as pd
+
+from orthofe.models.base import OrthoBase, check_keywords
+from orthofe.models.crossed import CrossedSpecification
+from orthofe.models.index_specification import IndexSpecification
+from orthofe.results.specification import Specification
+from orthofe.results.targets import read_order
+from orthofe.sample.arrays import array_options, frame_of_arrays, has_labels
+from orthofe.sample.build import Arguments, Request, build_sample
+from orthofe.sample.design import Design, plain_design
+from orthofe.sample.formula import caller_namespace, merge_groups, split_formula
+from orthofe.sample.frame import as_frame
+from orthofe.sample.outcome import OutcomeKind
+from orthofe.sample.sample import Sample
+
+_KEYWORDS = ("time", "offset", "weights", "subset", "missing", "fe_formula", "dyads", "controls")
+
+
+class IndexModel(OrthoBase):
+    """A model in which each row's mean is a function of x'theta plus its effects."""
+
+    _family: ClassVar[str]
+    _outcome: ClassVar[OutcomeKind]
+    _keywords: ClassVar[tuple[str, ...]] = _KEYWORDS
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        groups: Any = None,
+        order: int | str | None = None,
+        **options: Any,
+    ) -> None:
+        check_keywords(options, ("groups", "order", *self._keywords))
+        frame, outcome, names = frame_of_arrays(endog, exog)
+        labelled = has_labels(endog, exog)
+        options = array_options(frame, labelled, {"groups": groups, **options})
+        designs = plain_design([outcome]), outcome, plain_design(names)
+        self._adopt(self._specify(frame, designs, order, options, {}), None, labelled)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        groups: Any = None,
+        order: int | str | None = None,
+        eval_env: Any = 0,
+        **options: Any,
+    ) -> Any:
+        """Build the model from a patsy formula.
+
+        Each column argument takes a name or an array; a Series is aligned by its index.
+
+        Parameters
+        ----------
+        formula : str
+            ``"y ~ x"``, or ``"y ~ x | id"`` and ``"y ~ x | id + year"`` to name the effects.
+            The intercept is dropped when the effects absorb it.
+        data : DataFrame
+            A pandas or polars frame. It is never changed.
+        subset : array_like, optional
+            The rows to use, as booleans or index labels.
+        groups : str or array_like, or a list of them
+            The panel id. A list gives crossed effects, and ``"a:b"`` an interaction.
+        order : int or "full", optional
+            0 is the plug-in score, 1 is Neyman's, and so on. The default is 2, or 1 for Poisson.
+        eval_env : int or dict
+            Where the formula's other names live: frames above the caller, or a dict.
+        time : str or array_like, optional
+            Orders a unit's rows for splits and lags. The default is the order of the rows.
+        offset, exposure : str or array_like, optional
+            Added to the index; exposure (Poisson only) after taking its log.
+        weights : str or array_like, optional
+            Sampling weights, constant within a panel's units.
+        missing : {"drop", "raise", "none"}
+            Whether rows with missing values are dropped, the default for formulas, or refused.
+        fe_formula : str
+            What a unit's effects multiply: ``"1"`` (default), ``"1 + t"``, ``"0 + z"``.
+        dyads : pair of str, optional
+            The two ends of an undirected network's pairs, which share one set of node effects.
+        controls : str or matrix, optional
+            Many nuisance regressors: a formula's right side, or a dense or sparse matrix.
+        lags : {0, 1}
+            For a logit or probit: add the lagged outcome, conditioning on the first period.
+
+        Returns
+        -------
+        model
+            Call its ``fit``.
+        """
+        check_keywords(options, ("groups", "order", "eval_env", *cls._keywords))
+        left, right, factors = split_formula(formula)
+        frame, namespace = as_frame(data), caller_namespace(eval_env)
+        designs = Design.read(left, frame, namespace), left, Design.read(right, frame, namespace)
+        options = {"groups": merge_groups(factors, groups), "subset": subset, **options}
+        return cls._from(cls._specify(frame, designs, order, options, namespace), formula)
+
+    @classmethod
+    def _specify(
+        cls,
+        frame: pd.DataFrame,
+        designs: tuple[Design, str, Design],
+        order: Any,
+        options: dict[str, Any],
+        namespace: Mapping[str, Any],
+    ) -> Specification:
+        order = cls._default_order if order is None else read_order(order)
+        settings = {"family": cls._family}
+        outcome, name, regressors = designs
+        request = Request(
+            frame, outcome, name, cls._outcome, regressors, Arguments(**options), namespace
+        )
+        return cls._restore_specification(build_sample(request), order, settings)
+
+    @classmethod
+    def _restore_specification(
+        cls, sample: Sample, order: Any, settings: dict[str, Any]
+    ) -> Specification:
+        return (IndexSpecification if sample.is_panel else CrossedSpecification)(
+            sample, order, **settings
+        )
+
+
+class OrthoLogit(IndexModel):
+    """The fixed-effects logit, P(y = 1) = 1 / (1 + exp(-x'theta - a)).
+
+    ``order="full"`` is the conditional logit, or the tetrad logit on a network.
+
+    Parameters
+    ----------
+    endog : array_like
+        The outcome: 0/1, boolean, or two labels, of which the second is 1.
+    exog : array_like
+        The regressors. A constant that the effects absorb is dropped.
+    groups : array_like
+        The panel id, or several for crossed effects.
+    order : int or "full"
+        The order of orthogonality, by default 2.
+    **options
+        As in `from_formula`, except that missing values are refused unless ``missing="drop"``.
+    """
+
+    _family, _outcome = "logit", "binary"
+
+
+class OrthoProbit(IndexModel):
+    """The fixed-effects probit, P(y = 1) = Phi(x'theta + a).
+
+    It takes the arguments of `OrthoLogit`. No fully orthogonal moment exists, so ``order="full"``
+    raises `NoOrthogonalMomentError`.
+    """
+
+    _family, _outcome = "probit", "binary"
+
+
+class OrthoPoisson(IndexModel):
+    """The fixed-effects Poisson regression, E[y] = exp(x'theta + a).
+
+    It takes the arguments of `OrthoLogit`, and ``exposure``. The default order is 1. With one
+    intercept for each unit, that order is already fully orthogonal, for coefficients and partial
+    effects, and the outcome need not be a count.
+    """
+
+    _family, _outcome, _default_order = "poisson", "nonnegative", 1
+    _keywords = (*_KEYWORDS, "exposure")
+
+
+class OrthoOLS(IndexModel):
+    """The linear model with fixed effects, y = x'theta + a + e, with Var(e) = sigma2.
+
+    It takes the arguments of `OrthoLogit`; regressors are optional. ``params`` ends with
+    ``sigma2``. Order 2, the default, is fully orthogonal: the within estimator, with a variance
+    and variance components free of the effects' noise. Without a split, the default first step is
+    least squares at every order.
+    """
+
+    _family, _outcome = "gaussian", "real"

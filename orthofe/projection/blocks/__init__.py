@@ -1,0 +1,1 @@
+"""The order-q projection for effects that split into small blocks, one block a unit."""

@@ -1,0 +1,147 @@
+"""From a block's likelihood ratio and kernel to the debiased plug-in.
+
+The coefficients of the ratio are the Bhattacharyya basis W and those of the kernel are its Gram
+matrix G. Entry alpha of c = G^-1 W estimates the effects' error to the power alpha. The arithmetic
+never conjugates or compares, so a complex step through it gives exact derivatives.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from math import comb
+from typing import Any
+
+import numpy as np
+
+from orthofe.arrays import Array
+from orthofe.errors import OrthoError
+from orthofe.series import Basis, Series
+from orthofe.series.series import dot, exponential
+
+MAX_ORDER = 16
+MAX_BASIS = 500
+_MAX_ENTRIES = 200_000_000
+_LARGEST_ELIMINATION = 8
+# Keeps G invertible, smoothly in theta, where a row's variance vanishes beside the others'.
+_RIDGE = 4e-16
+
+RowSum = Callable[[Array], Array]
+
+
+def check_size(n_effects: int, order: int, length: int) -> None:
+    """Refuse a basis too large to hold for a block of ``length`` rows, before building it."""
+    if order > MAX_ORDER:
+        raise OrthoError(
+            f"Order {order} is above the limit of {MAX_ORDER}, where double precision runs out. "
+            'Use a lower order, or "full" where it exists.'
+        )
+    size = comb(n_effects + order, order) - 1
+    if size > MAX_BASIS or size**2 * length > _MAX_ENTRIES:
+        raise OrthoError(
+            f"Order {order} with {n_effects} effects in a block needs a basis of {size:,} "
+            f"functions, on up to {length:,} rows. The limits are {MAX_BASIS} functions and "
+            f"{_MAX_ENTRIES:,} for rows times functions squared. Lower the order, or use fewer "
+            "effects."
+        )
+
+
+def sum_rows(values: Array) -> Array:
+    """Sum over a block's rows, the last axis but one."""
+    return values.sum(axis=-2)
+
+
+def log_ratio_and_kernel(
+    shift: Series,
+    ratio_weights: Sequence[Any],
+    kernel_weights: Sequence[Any],
+    total: RowSum = sum_rows,
+) -> tuple[Series, Array]:
+    """Sum a family's log ratio and log kernel over rows, given each row's relative mean shift."""
+    basis = shift.basis
+    powers = [shift]
+    for _ in range(1, max(len(ratio_weights), len(kernel_weights))):
+        powers.append(powers[-1] * shift)
+    shape, dtype = np.shape(ratio_weights[0]), np.result_type(ratio_weights[0])
+    ratio = [
+        dot((weight, power.terms[i]) for weight, power in zip(ratio_weights, powers))
+        for i in range(1, len(basis))
+    ]
+    by_row = np.empty(0)
+    for j, (weight, power) in enumerate(zip(kernel_weights, powers), 1):
+        first = basis.degrees.index(j)
+        stacked = np.empty((len(basis) - first, *shape), dtype)
+        for i in range(first, len(basis)):
+            stacked[i - first] = power.coefficient(i)
+        outer = (stacked * weight)[:, None] * stacked
+        if j == 1:
+            by_row = outer
+        else:
+            by_row[first - 1 :, first - 1 :] += outer
+    return Series(basis, [None, *(None if r is None else total(r) for r in ratio)]), total(by_row)
+
+
+@cache
+def _products(basis: Basis) -> tuple[list[Array], list[Array]]:
+    """Index the products of non-constant monomials, by result and by left factor."""
+    by_result = []
+    by_left: list[dict[int, int]] = [{} for _ in basis.exponents[1:]]
+    for result, factors in enumerate(basis.factors[1:]):
+        pairs = [(i - 1, j - 1) for i, j in factors if i and j]
+        by_result.append(np.array(pairs, dtype=int).reshape(-1, 2).T)
+        for i, j in pairs:
+            by_left[i][j] = result
+    return by_result, [np.array([row[j] for j in range(len(row))]) for row in by_left if row]
+
+
+def gram_matrix(log_kernel: Array, basis: Basis) -> Array:
+    """Exponentiate a series in two shifts whose terms all involve both, in place of its array."""
+    by_result, by_left = _products(basis)
+    degrees = np.array(basis.degrees[1:]).reshape(-1, *[1] * (log_kernel.ndim - 1))
+    lower = len(by_left)
+    rate, gram = log_kernel[:lower, :lower] * degrees[:lower], log_kernel
+    for row, (left, right) in enumerate(by_result):
+        if len(left):
+            first, second = rate[left] / degrees[row], gram[right, :lower]
+            for column, results in enumerate(by_left):
+                part = second[:, : len(results)]
+                gram[row, results] += np.einsum("p...,pb...->b...", first[:, column], part)
+    return gram
+
+
+def error_powers(log_ratio: Series, gram: Array, keep: Array | None = None) -> Array:
+    """Solve G c = W for each unit, on the functions that ``keep`` flags and that are not zero."""
+    size = len(gram)
+    ratio = exponential(log_ratio, 1.0)
+    diagonal = np.einsum("ii...->i...", gram).real
+    live = diagonal > 0
+    if keep is not None:
+        live = live & keep.reshape(size, *[1] * (diagonal.ndim - 2), -1)
+    scale = live / np.sqrt(np.where(live, diagonal, 1.0))
+    right = np.stack([ratio.coefficient(i + 1) * scale[i] for i in range(size)])
+    matrix = gram * scale * scale[:, None]
+    np.einsum("ii...->i...", matrix)[...] += _RIDGE * size + ~live
+    if size > _LARGEST_ELIMINATION:
+        stacked = np.moveaxis(matrix, (0, 1), (-2, -1)), np.moveaxis(right, 0, -1)[..., None]
+        return scale * np.moveaxis(np.linalg.solve(*stacked)[..., 0], -1, 0)
+    for i in range(size - 1):
+        multipliers = matrix[i + 1 :, i] / matrix[i, i]
+        matrix[i + 1 :, i + 1 :] -= multipliers[:, None] * matrix[i, i + 1 :]
+        right[i + 1 :] -= multipliers * right[i]
+    for i in reversed(range(size)):
+        right[i] /= matrix[i, i]
+        right[:i] -= matrix[:i, i] * right[i]
+    return scale * right
+
+
+def correction(series: Series, errors: Array) -> Any:
+    """Return what the debiased plug-in adds to the plain one."""
+    total = dot(zip(series.terms[1:], errors))
+    return 0.0 if total is None else total
+
+
+def shifted_effects(basis: Basis, effects: Array, frame: Array) -> list[Series]:
+    """Return the effects plus a shift, whose coordinates are the columns of a triangular frame."""
+    size = len(effects)
+    return [
+        Series(basis, [effects[i], *[None] * i, *(frame[i, j] for j in range(i, size))])
+        for i in range(size)
+    ]

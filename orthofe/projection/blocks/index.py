@@ -1,0 +1,364 @@
+"""Blocks of models whose mean is a function of x'theta + offset + z'effects."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from orthofe.arrays import Array, apply_stacked, independent, invert_stacked, total_by, whitener
+from orthofe.errors import NoOrthogonalMomentError
+from orthofe.families import Binary, Family, Logit, Poisson, Rows
+from orthofe.projection.blocks import engine
+from orthofe.projection.blocks.panel import Block, Curvature, Panel
+from orthofe.projection.blocks.structure import distinct_functions, separated_rows
+from orthofe.projection.conditional import ConditionalLogit, ConditionalPoisson
+from orthofe.projection.equation import Equation
+from orthofe.projection.fibres import FibreEquation
+from orthofe.series import Series, monomials
+
+_COMPLEX_STEP = 1e-30
+_LONGEST_STEP = 4.0
+
+
+class IndexBlock(Block):
+    """A block of an index model. ``loadings`` is None where the one effect is an intercept."""
+
+    by_unit = (*Block.by_unit, "exog", "offset", "loadings", "spread")
+    panel: IndexPanel
+
+    def __init__(self, panel: IndexPanel, units: Array, rows: Array) -> None:
+        super().__init__(panel, units, rows)
+        self.exog = np.empty((panel.exog.shape[1], *rows.shape))
+        for column, level, out in zip(panel.exog.T, panel.levels, self.exog):
+            np.subtract(column[rows], level[units], out=out)
+        self.offset = None
+        if panel.offset is not None:
+            self.offset = panel.offset[rows] - panel.offset_level[units]
+        self.loadings: Any = None
+        self.spread = np.ones((1, 1, len(units)))
+        if panel.whitened is not None:
+            self.loadings = panel.whitened.T[:, rows]
+            self.spread = np.einsum("itn,jtn->ijn", self.loadings, self.loadings) / len(rows)
+
+    def family(self, theta: Array) -> Family:
+        """Return the likelihood at these parameters."""
+        return self.panel.family
+
+    def linear(self, theta: Array) -> Array:
+        """Return the index without the effects."""
+        index = (theta @ self.exog.reshape(len(theta), -1)).reshape(self.rows.shape)
+        return index if self.offset is None else index + self.offset
+
+    def spread_over_rows(self, effects: Array) -> Array:
+        """Return z'effects, with a row axis before the last, for any (p, ..., units) array."""
+        if self.loadings is None:
+            return effects[0][..., None, :]
+        return np.einsum("ptn,p...n->...tn", self.loadings, effects)
+
+    def gather(self, values: Array) -> Array:
+        """Return Z'values, as (p, ..., units), for any (..., rows, units) array."""
+        if self.loadings is None:
+            return values.sum(axis=-2)[None]
+        return np.einsum("ptn,...tn->p...n", self.loadings, values)
+
+    def within(self, values: Array) -> Array:
+        """Take the least-squares fit on the loadings out of a (..., rows, units) array."""
+        inverse = invert_stacked(self.spread * len(self.rows))
+        return values - self.spread_over_rows(apply_stacked(inverse, self.gather(values)))
+
+    def index(self, theta: Array, effects: Array) -> Array:
+        """Return each row's index."""
+        return self.linear(theta) + self.spread_over_rows(effects)
+
+    def mean(self, theta: Array, effects: Array) -> Array:
+        return self.family(theta).mean(self.index(theta, effects))
+
+    def loglike(self, theta: Array, effects: Array) -> Array:
+        return self.family(theta).loglike(self.endog, self.index(theta, effects)).sum(axis=0)
+
+    def effects_curvature(self, first: Array, second: Array) -> Curvature:
+        """Sum rows' derivatives in the index into derivatives in the effects."""
+        weighted = second[None] if self.loadings is None else self.loadings * second
+        return Curvature(self.gather(first), self.gather(weighted))
+
+    def curvature(self, theta: Array, effects: Array) -> Curvature:
+        index = self.index(theta, effects)
+        return self.effects_curvature(*self.family(theta).curvature(self.endog, index))
+
+    def joint_curvature(self, theta: Array, effects: Array, observed: bool) -> Curvature:
+        family, index = self.family(theta), self.index(theta, effects)
+        if observed or family.canonical:
+            first, second = family.curvature(self.endog, index)
+        else:
+            rows = family.rows(self.endog, index, 1)
+            first, second = rows.score, rows.information
+        joint, weighted = self.effects_curvature(first, second), self.exog * second
+        joint.theta_score = np.einsum("ktn,tn->kn", self.exog, first)
+        joint.cross = self.gather(weighted)
+        if self.panel.weighted:
+            weighted *= self.weights
+        joint.theta_information = flatten(weighted) @ flatten(self.exog).T
+        return joint
+
+    def row_scores(self, theta: Array, effects: Array) -> Array:
+        score = self.family(theta).curvature(self.endog, self.index(theta, effects))[0]
+        loadings = np.ones((1, *score.shape)) if self.loadings is None else self.loadings
+        return np.concatenate([loadings, self.exog]) * score
+
+    def ruler(self, theta: Array, effects: Array, information: Array | None = None) -> Array:
+        return self.spread
+
+    def shorten(self, step: Array, size: Array) -> Array:
+        return step * (_LONGEST_STEP / np.maximum(size, _LONGEST_STEP))
+
+    def starting_effects(self, theta: Array) -> Array:
+        level = np.zeros(len(self.units))
+        if isinstance(self.panel.family, Poisson):
+            linear, total = self.linear(theta), self.endog.sum(axis=0)
+            top = linear.max(axis=0)
+            total = np.where(total > 0, total, self.panel.smallest_total / 2)
+            level = np.log(total / np.exp(linear - top).sum(axis=0)) - top
+        return self.panel.constant[:, None] * level
+
+    def total_effect(self, effects: Sequence[Series]) -> Series:
+        if self.panel.loadings is None:
+            return effects[0]
+        terms = (effect * z[self.rows] for effect, z in zip(effects, self.panel.loadings.T))
+        return reduce(np.add, terms)
+
+    def ratio_and_gram(
+        self, family: Family, rows: Rows, frame: Array, order: int, total: engine.RowSum
+    ) -> tuple[Series, Series, Array]:
+        """Return the rows' relative mean shift, the log likelihood ratio and the Gram matrix."""
+        basis = monomials(len(frame), order)
+        moves = [1.0] if self.loadings is None else list(self.spread_over_rows(frame))
+        shift = Series(basis, [None, *moves]).compose([None, *rows.slopes])
+        log_ratio, log_kernel = engine.log_ratio_and_kernel(
+            shift,
+            family.ratio_weights(self.endog, rows.residual, rows.variance, order),
+            family.kernel_weights(rows.variance, order),
+            total,
+        )
+        return shift, log_ratio, engine.gram_matrix(log_kernel, basis)
+
+    def _project(
+        self, theta: Array, rows: Rows, frame: Array, order: int, total: Any = engine.sum_rows
+    ) -> tuple[Series, Array]:
+        family = self.family(theta)
+        shift, log_ratio, gram = self.ratio_and_gram(family, rows, frame, order, total)
+        keep = distinct_functions(self, order) if isinstance(family, Binary) else None
+        return shift, engine.error_powers(log_ratio, gram, keep)
+
+    def errors(self, theta: Array, effects: Array, frame: Array, order: int) -> Array:
+        rows = self.family(theta).rows(self.endog, self.index(theta, effects), order)
+        return self._project(theta, rows, frame, order)[1]
+
+    def score(self, theta: Array, effects: Array, order: int) -> Array:
+        rows = self.family(theta).rows(self.endog, self.index(theta, effects), order)
+        shift, errors = None, None
+        if order:
+            shift, errors = self._project(theta, rows, whitener(self.spread), order)
+        return np.einsum("ktn,tn->kn", self.exog, _row_scores(rows, shift, errors))
+
+    def _differentiate(
+        self, theta: Array, effects: Array, tangent: Array, frame: Array, order: int
+    ) -> tuple[Rows, Any, Any, Any, Array]:
+        """Step every row's index by an imaginary amount, and carry it along each parameter.
+
+        A row's terms depend on its own index alone, so one complex pass over the rows serves any
+        number of regressors; only the small per-unit algebra is repeated for each.
+        """
+        real = self.family(theta).rows(self.endog, self.index(theta, effects), order + 2)
+        step = 1j * _COMPLEX_STEP
+        rows = Rows(
+            real.residual - step * (real.variance * real.slopes[0]),
+            real.variance + step * (real.variance * real.log_variance_slope),
+            [_stepped(real, j) for j in range(1, max(order, 1) + 1)],
+            None,
+        )
+        moves = self.exog + self.spread_over_rows(tangent)
+        if not order:
+            return rows, None, None, None, moves
+
+        def total(values: Array) -> Array:
+            summed = np.empty((*values.shape[:-2], *moves.shape[::2]), complex)
+            summed.real = values.real.sum(axis=-2)[..., None, :]
+            summed.imag = np.einsum("...tn,ktn->...kn", values.imag.copy(), moves)
+            return summed
+
+        shift, errors = self._project(theta, rows, frame, order, total)
+        return rows, shift, errors[:, 0].real, errors.imag / _COMPLEX_STEP, moves
+
+    def errors_derivative(
+        self, theta: Array, effects: Array, tangent: Array, frame: Array, order: int, metric: Array
+    ) -> tuple[Array, Array]:
+        return self._differentiate(theta, effects, tangent, frame, order)[2:4]
+
+    def score_derivative(
+        self, theta: Array, effects: Array, tangent: Array, order: int, metric: Array
+    ) -> tuple[Array, Array]:
+        frame = whitener(self.spread)
+        rows, shift, errors, slopes, moves = self._differentiate(
+            theta, effects, tangent, frame, order
+        )
+        by_row = _row_scores(rows, shift, errors)
+        moves *= by_row.imag / _COMPLEX_STEP
+        weights = self.weight_powers()
+        jacobians = np.stack([flatten(self.exog * w) @ flatten(moves).T for w in weights])
+        if order:
+            mean_slope = np.real(rows.variance) * np.real(rows.slopes[0])
+            for term, slope in zip(shift.terms[1:], slopes):
+                loading = np.einsum("ktn,tn->kn", self.exog, mean_slope * np.real(term))
+                jacobians -= (loading * weights[:, None]) @ slope.T
+        return np.einsum("ktn,tn->kn", self.exog, by_row.real.copy()), jacobians
+
+
+def flatten(values: Array) -> Array:
+    """Merge the row and unit axes."""
+    return values.reshape(len(values), values.shape[1] * values.shape[2])
+
+
+def _stepped(rows: Rows, j: int) -> Any:
+    if np.ndim(rows.slopes[j - 1]) == 0:
+        return rows.slopes[j - 1]
+    return rows.slopes[j - 1] + 1j * _COMPLEX_STEP * rows.slope_derivative(j)
+
+
+def _row_scores(rows: Rows, shift: Any, errors: Any) -> Array:
+    """Return (y - D[mean]) times the mean's slope over the variance."""
+    if shift is None:
+        return rows.score
+    residual = rows.residual - rows.variance * engine.correction(shift, errors)
+    return Rows(residual, None, rows.slopes, None).score
+
+
+class IndexPanel(Panel):
+    """A panel of an index model.
+
+    Where the effects include an intercept, regressors are centred within units, so a block's
+    effect is the unit's mean index. Several loadings are whitened. Neither changes any estimate.
+    """
+
+    concave = True
+    block_type = IndexBlock
+
+    def __init__(
+        self,
+        family: Family,
+        endog: Array,
+        exog: Array,
+        offset: Array | None,
+        loadings: Array | None,
+        units: Array,
+        n_units: int,
+        weights: Array | None,
+    ) -> None:
+        super().__init__(endog, units, n_units, weights)
+        self.family, self.exog, self.offset, self.loadings = family, exog, offset, loadings
+        self.whitened, self._map, self.constant = None, np.ones((1, 1)), np.ones(1)
+        if loadings is not None:
+            self._map = np.linalg.inv(np.linalg.qr(loadings, mode="r")) * np.sqrt(len(endog))
+            self.whitened = loadings @ self._map
+            fit = self.whitened.mean(axis=0)
+            self.constant = fit * np.allclose(self.whitened @ fit, 1.0, rtol=1e-9, atol=0)
+        centred = self.constant.any()
+        self.keeps_information = loadings is None and family.canonical
+        self.levels = np.array([self.unit_means(x) * centred for x in exog.T]).reshape(-1, n_units)
+        self.offset_level = np.zeros(n_units)
+        if offset is not None and centred:
+            self.offset_level = self.unit_means(offset)
+        self.starting_theta = np.zeros(exog.shape[1])
+        self.starting_effects = np.zeros(len(self._map))
+        if isinstance(family, Poisson):
+            totals = total_by(units, endog, n_units)
+            self.smallest_total = totals[totals > 0].min(initial=np.inf)
+
+    def block(self, units: Array, rows: Array) -> IndexBlock:
+        return self.block_type(self, units, rows)
+
+    def covariates(self) -> list[Array]:
+        offset = [] if self.offset is None else [self.offset]
+        return [*self.exog.T, *offset, *([] if self.whitened is None else self.whitened.T)]
+
+    def uncentred(self) -> IndexPanel:
+        panel = copy.copy(self)
+        panel.levels, panel.offset_level = 0 * self.levels, 0 * self.offset_level
+        return panel
+
+    def effect_map(self) -> Array:
+        return self._map
+
+    def origin(self, theta: Array, units: Any) -> tuple[Any, Any]:
+        direction, levels = -self._map @ self.constant, self.levels[:, units]
+        level = theta @ levels + self.offset_level[units]
+        return direction[:, None] * level, direction[:, None, None] * levels
+
+    def metric(self, blocks: Sequence[Any], theta: Array) -> Array:
+        within = (flatten(b.within(b.exog) * np.sqrt(b.weights)) for b in blocks)
+        return sum(x @ x.T for x in within) / sum(len(b.rows) * b.weights.sum() for b in blocks)
+
+    def ranks(self, rows: Array) -> Array:
+        if self.whitened is None:
+            return super().ranks(rows)
+        columns = self.whitened.T * rows
+        cross = [[total_by(self.units, a * b, self.n_units) for a in columns] for b in columns]
+        return independent(whitener(np.array(cross))).sum(axis=0)
+
+    def exhausted(self, order: int) -> Array:
+        if self.loadings is not None or not isinstance(self.family, Logit | Poisson):
+            return super().exhausted(order)
+        return order >= (self.lengths if isinstance(self.family, Logit) else np.ones(self.n_units))
+
+    def infinite_effects(self, rows: Array, signs: Array) -> Array:
+        if self.n_effects > 1:
+            return super().infinite_effects(rows, signs)
+        if self.loadings is not None:
+            signs = signs * self.loadings[rows, 0]
+        return np.copysign(np.inf, signs)
+
+    def far_from_zero(self) -> bool:
+        pairs = zip(self.exog.T, self.levels)
+        return any(abs(x.mean()) > 5 * np.std(x - level[self.units]) for x, level in pairs)
+
+    def saturated(self, rows: Array) -> Array:
+        signs = self.family.boundary(self.endog) * rows
+        if self.loadings is None:
+            constant = np.abs(total_by(self.units, signs, self.n_units)) == self.count(rows)
+            return signs * constant[self.units]
+        separated = np.zeros(len(rows), dtype=bool)
+        if signs.any():
+            for block in self.blocks(rows):
+                separated[block.rows] = separated_rows(block, signs[block.rows])
+        return signs * separated
+
+    def profiled(self, blocks: Sequence[Any]) -> Equation | None:
+        if isinstance(self.family, Poisson) and self.loadings is None:
+            return ConditionalPoisson(blocks, self.n_units)
+        return None
+
+    def conditional(self, rows: Array, blocks: Sequence[Any]) -> tuple[Equation, Array]:
+        if not self.family.canonical:
+            raise NoOrthogonalMomentError(
+                f"The {self.family.name} has no sufficient statistic for its effects, so no "
+                'informative fully orthogonal moment exists and order="full" is not available. '
+                "Every finite order works: use order=2, the default, or order=3."
+            )
+        if self.loadings is None:
+            return self.profiled(blocks) or ConditionalLogit(blocks, self.n_units), rows
+        weights = self.unit_weights[self.units] if self.weighted else None
+        equation = FibreEquation(
+            self.family,
+            self.endog,
+            self.exog - self.levels.T[self.units],
+            self.offset,
+            weights,
+            self.loadings,
+            self.units,
+            self.n_units,
+            rows,
+        )
+        return equation, equation.informative

@@ -1,0 +1,155 @@
+"""A specification fitted with given options: the estimate and its covariances."""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+
+import numpy as np
+
+from orthofe.arrays import Array
+from orthofe.errors import OrthoError, listed
+from orthofe.estimation.covariance import Sandwich, sandwich
+from orthofe.estimation.fitting import Average, Estimate, Solution, solve_folds
+from orthofe.estimation.parallel import run_tasks
+from orthofe.estimation.problem import Problem, UnidentifiedError
+from orthofe.results.options import Options
+from orthofe.results.specification import Specification
+
+FEW_CLUSTERS = 30
+
+
+class Fit:
+    """The numerical side of a result. Nothing is solved until `solve` or `estimate` is used."""
+
+    def __init__(self, spec: Specification, options: Options) -> None:
+        self.spec, self.options = spec, options
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The model as arrays, with rows as observations if a cluster cuts across units."""
+        sample, by_row = self.spec.sample, False
+        if sample.is_panel:
+            units = sample.factors[0].codes
+            by_row = any(
+                (_by(units, codes)[units] != codes).any()
+                for codes in self.options.clusters.values()
+            )
+        return self.spec.problem(by_row)
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        """The solutions of every split."""
+        return self.solve()
+
+    def solve(
+        self, n_jobs: int | None = None, progress: bool = False, disp: bool = False
+    ) -> Estimate:
+        """Solve each split's equation, and keep the result as `estimate`."""
+        if isinstance(self.options.first_step, str) or self.spec.order == "full":
+            self.spec.check_estimable()
+        observations = self.problem.observations
+        task = partial(self._solve_split, disp=disp)
+        solutions = run_tasks(task, self.options.splitting.n_splits, n_jobs, progress)
+        self.estimate = Estimate(solutions, observations, bool(self.options.clusters))
+        return self.estimate
+
+    def _solve_split(self, repeat: int, disp: bool) -> Solution:
+        spec, options = self.spec, self.options
+        groups = np.empty(0) if options.splitting.rule is None else spec.split_groups()
+        try:
+            with np.errstate(all="ignore"):
+                folds = [
+                    self.problem.fold(spec.order, options.first_step, parts, options.start)
+                    for parts in options.splitting.parts(groups, spec.sample.time, repeat)
+                ]
+                return solve_folds(
+                    folds, spec.order, options.maxiter, options.tol, _show if disp else None
+                )
+        except UnidentifiedError as error:
+            named = listed(spec.names[i] for i in error.positions if i < len(spec.names))
+            remedy = (
+                "Remove it"
+                if options.splitting.rule is None
+                else "Remove it, or use split='random' or no split"
+            )
+            raise OrthoError(
+                f"{named or 'A period effect'} cannot be estimated: within "
+                f"units, in {error.where}, it does not vary apart from the effects and the other "
+                f"terms. {remedy}, or try other starting values if the model is nonlinear."
+            ) from None
+
+    def sandwich(self, influence: Array, rows: Array) -> Sandwich:
+        """Return the covariance of anything with the given influences, which rests on ``rows``."""
+        observations, used = self.estimate.observations, np.zeros(len(influence), dtype=bool)
+        used[observations[rows]] = True
+        clusters = [_by(observations, codes) for codes in self.options.clusters.values()]
+        return sandwich(influence, used, clusters, self.options.correction)
+
+    def covariance(self) -> Sandwich:
+        """Return the covariance of all the parameters, unreported ones included."""
+        if self.options.cov_type == "nonrobust":
+            return Sandwich(self.estimate.model_covariance(), ())
+        return self.sandwich(self.estimate.influence(), self.estimate.usage.rows)
+
+    def average_covariance(self, average: Average) -> Sandwich:
+        """Return the covariance of averages, with the noise in the effects and in theta."""
+        if self.options.cov_type != "nonrobust":
+            return self.sandwich(average.influence, average.rows | self.estimate.usage.rows)
+        own = self.sandwich(average.own_influence, average.rows).matrix
+        return Sandwich(
+            own + average.jacobian @ self.estimate.model_covariance() @ average.jacobian.T, ()
+        )
+
+    @cached_property
+    def df_resid(self) -> int:
+        """The rows in the equation, less the effects and the coefficients."""
+        rows, coefficients = (
+            self.estimate.usage.rows,
+            len(self.estimate.theta) - self.spec.n_variances,
+        )
+        return int(rows.sum()) - self.problem.n_effects(rows) - coefficients
+
+    def degrees_of_freedom(self, covariance: Sandwich) -> int:
+        """Return the degrees of freedom for t and F tests: clusters less one, if there are any."""
+        by_row = self._observation == "row" and not self.options.clusters
+        return self.df_resid if by_row or not covariance.counts else min(covariance.counts) - 1
+
+    def describe(self, counts: Sequence[int]) -> str:
+        """Name the covariance, with its number of clusters."""
+        if self.options.cov_type == "nonrobust":
+            return "nonrobust"
+        if self.options.cov_type == "robust":
+            return f"robust, {counts[0]:,} {self._observation}s"
+        return "cluster, " + " and ".join(
+            f"{n:,} by {name}" for name, n in zip(self.options.clusters, counts)
+        )
+
+    @property
+    def _observation(self) -> str:
+        return "row" if self.problem.n_observations == len(self.spec.sample) else "unit"
+
+    def cautions(self, covariance: Sandwich) -> list[str]:
+        """Return warnings about a covariance."""
+        found = []
+        if covariance.counts and (fewest := min(covariance.counts)) < FEW_CLUSTERS:
+            what = "clusters" if self.options.clusters else f"clusters ({self._observation}s)"
+            found.append(
+                f"Standard errors rest on only {fewest} {what}; with so few clusters they are "
+                "unreliable and usually too small. Compare with cov_type='nonrobust'."
+            )
+        if covariance.repaired:
+            found.append(
+                "The two-way clustered covariance was not positive semi-definite, and was repaired "
+                "by setting its negative eigenvalues to zero."
+            )
+        return found
+
+
+def _by(owners: Array, values: Array) -> Array:
+    """Return one row's value for each owner."""
+    picked = np.zeros(owners.max() + 1, dtype=values.dtype)
+    picked[owners] = values
+    return picked
+
+
+def _show(iteration: int, step: float) -> None:
+    print(f"Iteration {iteration}: step {step:.3e}")

@@ -1,0 +1,138 @@
+"""The numbers and words of a fit as plain data: what a summary shows, and what is saved."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from orthofe.arrays import Array
+from orthofe.errors import OrthoError
+from orthofe.results.fit import Fit
+
+FORMAT = 1
+
+
+def check_format(state: dict[str, Any]) -> None:
+    """Raise unless saved state has a format that this release reads."""
+    if state.get("format") != FORMAT:
+        raise OrthoError(
+            f"This file has saved format {state.get('format')!r}, and this release of orthofe "
+            f"reads format {FORMAT}. Upgrade orthofe to open it."
+        )
+
+
+@dataclass(frozen=True)
+class Record:
+    """A fit's estimates and everything that is said about them."""
+
+    title: str
+    names: list[str]
+    params: Array
+    covariance: Array
+    nobs: int
+    n_groups: dict[str, int]
+    dropped: dict[str, int]
+    df_resid: int
+    df_inference: int
+    retvals: dict[str, Any]
+    facts: list[tuple[str, str]]
+    notes: list[str]
+    warnings: list[str]
+    terms: dict[str, list[str]]
+    scale: float
+
+
+def record_of(fit: Fit) -> Record:
+    """Solve a fit, if that has not been done, and describe it."""
+    spec, sample, options, estimate = fit.spec, fit.spec.sample, fit.options, fit.estimate
+    usage, covariance, reported = estimate.usage, fit.covariance(), slice(len(spec.names))
+    nobs, solutions = int(usage.rows.sum()), estimate.solutions
+    n_groups = {ids.name: _count(ids.codes, usage.rows) for ids in sample.id_sets}
+    converged = all(solution.converged for solution in solutions)
+    retvals = {"converged": converged, "iterations": max(s.iterations for s in solutions)}
+    first_step = options.first_step if isinstance(options.first_step, str) else "supplied"
+
+    dropped = dict(sample.dropped)
+    notes = [f"Dropped {count:,} rows: {reason}." for reason, count in dropped.items()]
+    for reason, rows in usage.dropped.items():
+        dropped[reason], units = int(rows.sum()), ""
+        if sample.is_panel:
+            units = f" ({_count(sample.factors[0].codes, rows):,} units)"
+        notes.append(f"Not in the equation: {rows.sum():,} rows{units}: {reason}.")
+    facts = [
+        ("Dep. Variable", sample.endog_name),
+        ("Order", str(spec.order)),
+        ("First step", first_step),
+        ("Split", options.splitting.describe()),
+        ("Covariance", fit.describe(covariance.counts)),
+        ("Converged", str(converged)),
+        ("No. Observations", f"{nobs:,}"),
+        ("Rows dropped", f"{sum(dropped.values()):,}"),
+        *((f"Units ({name})", f"{count:,}") for name, count in n_groups.items()),
+    ]
+    if sample.is_panel:
+        ids = sample.factors[0]
+        facts.append(("Units dropped", f"{len(ids.labels) - n_groups[ids.name]:,}"))
+    if sample.controls is not None:
+        facts.append(("Controls", f"{sample.controls.shape[1]:,}"))
+    if sample.weights is not None:
+        facts.append(("Weights", "sampling"))
+    facts += [
+        (name.capitalize(), source or "array") for name, source in sample.offset_sources.items()
+    ]
+    facts += [("Df Residuals", f"{fit.df_resid:,}"), ("Iterations", str(retvals["iterations"]))]
+
+    variances = estimate.theta[reported][len(spec.names) - spec.n_variances :]
+    return Record(
+        spec.title,
+        list(spec.names),
+        estimate.theta[reported],
+        covariance.matrix[reported, reported],
+        nobs,
+        n_groups,
+        dropped,
+        fit.df_resid,
+        fit.degrees_of_freedom(covariance),
+        retvals,
+        facts,
+        [*notes, *spec.notes, *usage.notes],
+        [
+            *([] if converged else [_failure(fit)]),
+            *spec.warnings,
+            *usage.warnings,
+            *fit.cautions(covariance),
+        ],
+        {
+            term: kept
+            for term, names in sample.terms.items()
+            if (kept := [n for n in names if n in spec.names])
+        },
+        float(variances[0]) if len(variances) == 1 else 1.0,
+    )
+
+
+def _count(codes: Array, rows: Array) -> int:
+    return int(np.count_nonzero(np.bincount(codes[rows].ravel())))
+
+
+def _failure(fit: Fit) -> str:
+    """Say why the solver stopped, naming the parameters that were still moving most."""
+    failed = [solution for solution in fit.estimate.solutions if not solution.converged]
+    solution, count = failed[0], len(fit.estimate.solutions)
+    scale = np.sqrt(np.abs(np.diag(solution.folds[0].metric)))
+    moves = np.abs(solution.step * scale)
+    if not np.isfinite(moves).all():
+        moves = np.nan_to_num(np.abs((solution.theta - solution.folds[0].start) * scale))
+    moving = [repr(name) for name, move in zip(fit.spec.names, moves) if move >= 0.1 * moves.max()]
+    where = f" on {len(failed)} of {count} splits" if count > 1 else ""
+    cause = (
+        f"it reached maxiter={fit.options.maxiter}"
+        if solution.iterations >= fit.options.maxiter
+        else "no step reduced the equation, which may have no root"
+    )
+    return (
+        f"The solver did not converge{where}: "
+        f"{cause}. Still moving: {', '.join(moving[:8]) or 'unreported effects'}. Do not use these "
+        "estimates. Raise maxiter, lower the order, or look for terms that predict the outcome "
+        "perfectly."
+    )

@@ -1,0 +1,428 @@
+"""The results class."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
+from statsmodels.stats.contrast import WaldTestResults
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from orthofe.arrays import Array
+from orthofe.errors import OrthoError, check_choice, listed, warn
+from orthofe.estimation.problem import Effects
+from orthofe.results import targets
+from orthofe.results.averages import AverageResults, MarginalEffects
+from orthofe.results.fit import Fit
+from orthofe.results.options import Options
+from orthofe.results.record import FORMAT, Record, check_format, record_of
+from orthofe.results.tables import FrameSummary, Summary, estimates_frame
+from orthofe.sample.effects import label_effects
+from orthofe.sample.new_data import NewRows, SampleRows
+
+
+def _no_likelihood(name: str) -> property:
+    def refuse(self: Any) -> NoReturn:
+        # Table packages take AttributeError, and no other, to mean "leave this row out".
+        raise AttributeError(
+            f"{name} is not defined: the estimates solve an orthogonal equation and maximise no "
+            "likelihood. Compare models with wald_test."
+        )
+
+    return property(refuse, doc="Not defined, since the estimates maximise no likelihood.")
+
+
+class OrthoResults(LikelihoodModelResults):
+    """The results of any orthofe model.
+
+    ``params``, ``bse``, ``tvalues``, ``pvalues``, ``cov_params``, ``conf_int``, ``t_test``,
+    ``wald_test``, ``f_test``, ``save`` and ``load`` work as in statsmodels.
+
+    Attributes
+    ----------
+    order : int or "full"
+        The order of orthogonality.
+    nobs : int
+        The number of rows in the estimating equation.
+    n_groups : dict
+        The number of levels of each id among those rows.
+    dropped : dict
+        The number of the data's other rows, by reason.
+    df_model, df_resid : int
+        The number of coefficients; and rows less coefficients and effects.
+    scale : float
+        ``sigma2`` in a Gaussian model with one variance, else 1.
+    converged : bool
+        Whether the solver found a root; also in ``mle_retvals``, with ``iterations``.
+    """
+
+    llf = _no_likelihood("llf")
+    llnull = _no_likelihood("llnull")
+    aic = _no_likelihood("aic")
+    bic = _no_likelihood("bic")
+    prsquared = _no_likelihood("prsquared")
+
+    def __init__(
+        self, model: Any, options: Options, record: Record, fit: Fit | None = None
+    ) -> None:
+        super().__init__(model, record.params, record.covariance / record.scale, record.scale)
+        self._options, self._record, self._solved = options, record, fit
+        self._cache: dict[str, Any] = {}
+        self._first_step: dict[str, Any] = {}
+        self.cov_params_default, self.cov_type = record.covariance, options.cov_type
+        self.cov_kwds: dict[str, Any] = {"description": dict(record.facts)["Covariance"]}
+        if options.cov_type != "nonrobust":
+            self.cov_kwds["use_correction"] = options.correction
+        if options.clusters:
+            self.cov_kwds["groups"] = np.column_stack(list(options.clusters.values())).squeeze()
+        self.order, self.nobs, self.use_t = model.order, record.nobs, options.use_t
+        self.n_groups, self.dropped = dict(record.n_groups), dict(record.dropped)
+        self.df_model, self.df_resid = model.df_model, record.df_resid
+        self.df_resid_inference = record.df_inference
+        self.mle_retvals, self.converged = dict(record.retvals), record.retvals["converged"]
+        self.mle_settings = {"optimizer": "newton", "maxiter": options.maxiter, "tol": options.tol}
+
+    @property
+    def _fit(self) -> Fit:
+        """The numerical state; after loading, it is rebuilt by solving again."""
+        if self._solved is None:
+            fit, saved = Fit(self.model._specification, self._options), self._record
+            gap = np.abs(fit.estimate.theta[: len(saved.params)] - saved.params)
+            if (
+                gap > 1e-3 * np.sqrt(np.diag(saved.covariance)) + 1e-9 * np.abs(saved.params)
+            ).any():
+                warn(
+                    "Solving the saved model again gave other estimates, so what follows rests on "
+                    "those and not on the saved params. Refit the model."
+                )
+            self._solved = fit
+        return self._solved
+
+    def _effects(self) -> Effects:
+        if "effects" not in self._first_step:
+            with np.errstate(all="ignore"):
+                self._first_step["effects"] = self._fit.estimate.effects()
+        return self._first_step["effects"]
+
+    @property
+    def fixed_effects(self) -> Any:
+        """The first step's effects, labelled by id.
+
+        A Series; a frame for several effects a unit; a dict for crossed effects. They are shrunk
+        under ``first_step="shrink"``. An MLE is infinite where the outcome is constant, and an
+        effect that the data do not identify is NaN. With several folds, the mean over folds.
+        """
+        return label_effects(self.model._specification.effect_sets, self._effects())
+
+    @property
+    def fittedvalues(self) -> Array:
+        """Each row's mean outcome at the first step's effects, as `predict` gives it."""
+        if "fitted" not in self._first_step:
+            folds = self._fit.estimate.folds
+            with np.errstate(all="ignore"):
+                if len(folds) == 1:
+                    self._first_step["fitted"] = folds[0][0].fitted(folds[0][1])
+                else:
+                    self._first_step["fitted"] = self._on_sample("mean")
+        return self._first_step["fitted"].copy()
+
+    @property
+    def resid_response(self) -> Any:
+        """The outcome less the fitted values."""
+        return self.model.data.wrap_output(self.model.endog - self.fittedvalues, "rows")
+
+    @property
+    def resid(self) -> Array:
+        """The residuals of a Gaussian model."""
+        if not self.model._specification.n_variances:
+            raise AttributeError("resid is for Gaussian models. Use resid_response.")
+        return self.model.endog - self.fittedvalues
+
+    def _on_sample(self, which: str) -> Array:
+        spec = self.model._specification
+        return spec.predict(self.params, self._effects(), SampleRows(spec.sample), which)[0]
+
+    def predict(
+        self,
+        exog: Any = None,
+        *,
+        which: str = "mean",
+        groups: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> Any:
+        """Predict from the coefficients and the first step's effects.
+
+        These are plug-in values. For a debiased average of them, use `get_counterfactual`.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            Rows with the model's variables and ids. The default is the sample.
+        which : {"mean", "linear"}
+            The mean outcome, or an index model's index.
+        groups, offset, exposure : array_like, optional
+            Needed where the model was given arrays, not column names.
+
+        Returns
+        -------
+        Series or ndarray
+            One value a row: NaN, with a warning, where the unit's effects are not known.
+        """
+        check_choice("which", which, ("mean", "linear"))
+        spec, beside = (
+            self.model._specification,
+            {"groups": groups, "offset": offset, "exposure": exposure},
+        )
+        if exog is None:
+            if any(value is not None for value in beside.values()):
+                raise OrthoError("groups, offset and exposure describe new rows: pass exog too.")
+            values = self.fittedvalues if which == "mean" else self._on_sample(which)
+            return self.model.data.wrap_output(values, "rows")
+        rows = NewRows(spec.sample, exog, beside)
+        with np.errstate(all="ignore"):
+            values, unknown = spec.predict(self.params, self._effects(), rows, which)
+        if unknown.any():
+            warn(
+                f"{unknown.sum():,} rows belong to unseen units, or to units whose effects are not "
+                "identified, so their predictions are NaN."
+            )
+        return (
+            values if isinstance(exog, np.ndarray | list) else pd.Series(values, rows.frame.index)
+        )
+
+    def get_margeff(
+        self,
+        order: int | str | None = None,
+        at: str = "overall",
+        method: str = "dydx",
+        atexog: dict[str, Any] | None = None,
+        dummy: bool = True,
+        count: bool = False,
+    ) -> MarginalEffects:
+        """Estimate orthogonal average partial effects, one for each original variable.
+
+        A variable moves through all its terms; factors change from their base level. Units with
+        a constant outcome count in the average. The covariance is of the fit's kind and includes
+        the noise in the effects.
+
+        Parameters
+        ----------
+        order : int or "full", optional
+            The default is the fit's order, or 3 after a "full" logit (2 with crossed effects).
+        at : "overall"
+            The only choice: effects are averaged over rows.
+        method : {"dydx", "eydx", "dyex", "eyex"}
+            Derivatives, the two semi-elasticities, or elasticities.
+        atexog : dict, optional
+            Values at which to hold some variables, by name.
+        dummy : bool
+            Whether a 0/1 variable changes from 0 to 1, or is differentiated.
+        count : False
+            For the effect of adding one to a count, use `get_counterfactual`.
+
+        Returns
+        -------
+        MarginalEffects
+
+        Raises
+        ------
+        NoOrthogonalMomentError
+            For ``order="full"`` where no such moment exists, as in a logit.
+        """
+        return targets.margeff(self._fit, order, at, method, atexog, dummy, count)
+
+    def get_average(
+        self, function: Any, over: str = "rows", order: int | str | None = None
+    ) -> AverageResults:
+        """Estimate the orthogonal average of a smooth function of effects, parameters and columns.
+
+        Parameters
+        ----------
+        function : str or callable, or a list or dict of them
+            An expression such as ``"a**2"``, or a NumPy function whose arguments are those
+            names. In a model from a patsy formula, a unit's intercept is ``a`` (or ``a_<id>``),
+            its slope on ``t`` is ``a_t``, and the coefficient of ``x`` is ``b_x``.
+        over : {"rows", "units"}
+            What counts equally, before any weights.
+        order : int or "full", optional
+            As in `get_margeff`.
+
+        Returns
+        -------
+        AverageResults
+        """
+        return targets.function_average(self._fit, function, over, order)
+
+    def get_counterfactual(self, new_data: Any, order: int | str | None = None) -> AverageResults:
+        """Estimate the average outcome at changed covariates, and its change from the actual.
+
+        Parameters
+        ----------
+        new_data : DataFrame or dict
+            The model's data with some covariates changed, or a dict of the changes alone.
+        order : int or "full", optional
+            As in `get_margeff`.
+
+        Returns
+        -------
+        AverageResults
+            With the rows ``counterfactual`` and ``difference``.
+        """
+        return targets.counterfactual(self._fit, new_data, order)
+
+    def variance_components(
+        self,
+        method: str = "orthogonal",
+        *,
+        order: int | str | None = None,
+        matrix: Any = None,
+        n_projections: int | None = None,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """Estimate the variances and covariances of the effects, over rows.
+
+        Parameters
+        ----------
+        method : {"orthogonal", "leave_out"}
+            The orthogonal moment, which in a linear model is the trace correction; or, for
+            `OrthoOLS`, the heteroskedastic estimator of Kline, Saggio and Sølvsten (2020).
+        order : int or "full", optional
+            As in `get_margeff`.
+        matrix : array_like or sparse, optional
+            For `OrthoOLS`: estimate this quadratic form in the stacked ``fixed_effects``.
+        n_projections, seed : int, optional
+            For `OrthoOLS`: the number of random projections for traces and leverages, and their
+            seed. By default these are exact when that is cheap.
+
+        Returns
+        -------
+        DataFrame
+            Rows such as ``var(worker)`` and ``cov(worker, firm)``; columns ``plugin``,
+            ``estimate`` and ``se``. Its ``attrs`` hold the sample's size and any notes.
+        """
+        options = {"matrix": matrix, "n_projections": n_projections, "seed": seed}
+        return targets.variance_components(self._fit, method, order, **options)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test that each term's coefficients are all zero, with statsmodels' arguments."""
+        names = np.array(self._record.names)
+        terms = self._record.terms or {name: [name] for name in self._record.names[: self.df_model]}
+        tested = {term: own for term, own in terms.items() if len(own) > 1 or not skip_single}
+        for part in combine_terms or ():
+            tested[part] = [name for term, own in terms.items() if part in term for name in own]
+            if not tested[part]:
+                raise OrthoError(f"No term contains {part!r}. The terms are {listed(terms)}.")
+        constraints = [
+            (term, np.eye(len(names))[np.isin(names, own)]) for term, own in tested.items()
+        ]
+        constraints += list(extra_constraints or ())
+        tests = [self.wald_test(matrix, scalar=scalar) for _, matrix in constraints]
+        rows = [[t.statistic, t.pvalue, int(t.df_num if self.use_t else t.df_denom)] for t in tests]
+        table = pd.DataFrame(
+            rows, [term for term, _ in constraints], ["statistic", "pvalue", "df_constraint"]
+        )
+        if self.use_t:
+            table["df_denom"] = self.df_resid_inference
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+
+    def _table(self, xname: Sequence[str] | None, alpha: float) -> pd.DataFrame:
+        names = self._record.names if xname is None else xname
+        if len(names) != len(self.params):
+            raise OrthoError(f"xname needs one name for each of {listed(self._record.names)}.")
+        df = self.df_resid_inference if self.use_t else None
+        return estimates_frame(names, self.params, self.bse, alpha, df)
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary:
+        """Summarise the fit: the estimates, how they were made, and what was dropped.
+
+        Parameters
+        ----------
+        yname, xname, title : optional
+            Other names for the outcome and the parameters, and another title.
+        alpha : float
+            One minus the level of the intervals.
+
+        Returns
+        -------
+        Summary
+            With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+        """
+        record = self._record
+        facts = [("Dep. Variable", yname or record.facts[0][1]), *record.facts[1:]]
+        notes = [*(f"Warning: {text}" for text in record.warnings), *record.notes]
+        title = title or f"Fixed-Effects {record.title} by Orthogonal Moments"
+        return Summary(title, facts, self._table(xname, alpha), notes)
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> FrameSummary:
+        """Return `summary` with its tables as frames."""
+        table = self._table(xname, alpha).rename(columns={"coef": "Coef.", "std err": "Std.Err."})
+        return FrameSummary(self.summary(yname, xname, title, alpha), table)
+
+    def get_prediction(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Refuse: one row's prediction has no valid interval."""
+        raise OrthoError(
+            "A row's prediction rests on one noisy effect, so it has no valid interval. Use "
+            "predict for values, and get_counterfactual for an average with a standard error."
+        )
+
+    def _get_robustcov_results(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise OrthoError("To change the covariance, call fit again with cov_type and cov_kwds.")
+
+    def remove_data(self) -> None:
+        """Drop the data and the effects, keeping the estimates, tests and summary."""
+        self.model: Any = self.model._without_data()
+        self._solved, self._first_step = None, {}
+        first_step = self._options.first_step
+        kept: Any = first_step if isinstance(first_step, str) else []
+        self._options = Options(**{**vars(self._options), "clusters": {}, "first_step": kept})
+        self.cov_kwds.pop("groups", None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        first_step = {}
+        if self.model.endog is not None:
+            first_step = {"effects": self._effects(), "fitted": self.fittedvalues}
+        return {
+            "format": FORMAT,
+            "model": self.model,
+            "options": self._options.state(),
+            "record": vars(self._record),
+            "first_step": first_step,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_format(state)
+        record, options = Record(**state["record"]), Options.restore(state["options"])
+        OrthoResults.__init__(self, state["model"], options, record)
+        self._first_step = state["first_step"]
+
+
+def results_of(model: Any, fit: Fit) -> LikelihoodResultsWrapper:
+    """Describe a fit, issue its warnings, and wrap it so that pandas labels come back."""
+    with np.errstate(all="ignore"):
+        record = record_of(fit)
+    for number, text in enumerate(record.warnings):
+        warn(text, ConvergenceWarning if number == 0 and not record.retvals["converged"] else None)
+    # The stock wrapper, because marginaleffects recognises results by the name of their type.
+    return LikelihoodResultsWrapper(OrthoResults(model, fit.options, record, fit))

@@ -1,0 +1,292 @@
+"""Averages on a fit: choosing the order, averaging, and saying what was averaged."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from orthofe.arrays import Array
+from orthofe.errors import OrthoError, check_choice, check_count, listed, unknown, warn
+from orthofe.estimation.fitting import Average
+from orthofe.estimation.problem import Target
+from orthofe.projection.blocks.engine import MAX_ORDER
+from orthofe.projection.equation import Order
+from orthofe.results.averages import METHODS, AverageResults, MarginalEffects
+from orthofe.results.fit import Fit
+from orthofe.results.options import flag
+from orthofe.sample.binding import Bound, read_numbers
+from orthofe.sample.expression import Expression
+from orthofe.sample.frame import column_names
+from orthofe.series import as_series, monomials, variables
+from orthofe.targets.functions import FunctionLevel
+from orthofe.targets.unit_components import unit_components
+
+
+def read_order(order: Any) -> Order:
+    """Check an order: a whole number from zero, or "full"."""
+    if isinstance(order, str):
+        if order != "full":
+            raise unknown("order", order, (0, 1, 2, 3, "full"))
+        return "full"
+    if (whole := check_count("order", order, 0)) > MAX_ORDER:
+        raise OrthoError(
+            f"Order {whole:,} is above the limit of {MAX_ORDER}, where double precision runs out. "
+            'Use a lower order, or "full" where it exists.'
+        )
+    return whole
+
+
+@dataclass(frozen=True)
+class Averaged:
+    """Named averages at an order; ``label`` is "full" where that order is fully orthogonal."""
+
+    names: list[str]
+    average: Average
+    label: Order
+    notes: list[str]
+
+
+def average(
+    fit: Fit, targets: Mapping[str, Target], order: Any, exact: int | None, weights: Array
+) -> Averaged:
+    """Average targets at the requested order; from ``exact`` on, every order is the same."""
+    spec, notes = fit.spec, []
+    label = spec.order if order is None else read_order(order)
+    if label == "full" and exact is None:
+        if order is not None:
+            raise spec.refuse_full_target()
+        label = spec.default_target_order()
+        notes.append(f"These averages have no fully orthogonal moment, so they use order {label}.")
+    if exact is not None and (label == "full" or label >= exact):
+        label = "full"
+        notes.append("These averages are fully orthogonal.")
+    with np.errstate(all="ignore"):
+        used = exact if label == "full" else label
+        result = fit.estimate.average(list(targets.values()), int(used or 0), weights)
+    if (undefined := ~np.isfinite(result.values)).any():
+        raise OrthoError(
+            f"{listed(np.array(list(targets))[undefined])} is not finite in some rows at the first "
+            "step's effects, as the log of a negative mean is not. Check the expression or method."
+        )
+    return Averaged(list(targets), result, label, notes)
+
+
+def _report(fit: Fit, averaged: Averaged, over: str = "rows") -> tuple[Any, ...]:
+    """Return the arguments of `AverageResults`."""
+    sample, result, estimate = fit.spec.sample, averaged.average, fit.estimate
+    covariance, count = fit.average_covariance(result), int(result.rows.sum())
+    cautions = fit.cautions(covariance) if covariance.repaired else []
+    if not all(solution.converged for solution in estimate.solutions):
+        cautions.append("The fit did not converge, so these averages should not be used.")
+    scope = f"all {count:,} rows" if result.rows.all() else f"{count:,} of the {len(sample):,} rows"
+    note = f"Averaged over {scope}{', each unit counting equally' if over == 'units' else ''}"
+    if (idle := int((result.rows & ~estimate.usage.rows).sum())) > 0:
+        note += (
+            f", including {idle:,} that add nothing to the coefficients, as a constant outcome does"
+        )
+    if not result.rows.all():
+        note += ". The others serve only the first step, or their effects are not identified"
+        selected = [reason for reason in estimate.usage.dropped if "outcome in the first" in reason]
+        if selected:
+            cautions.append(
+                'With a split and first_step="mle", units whose first part has a constant outcome '
+                'are left out, so the average is over a selected sample. Use first_step="shrink".'
+            )
+    for caution in cautions:
+        warn(caution)
+    facts = [
+        ("Dep. Variable", sample.endog_name),
+        ("Order", str(averaged.label)),
+        ("No. Observations", f"{count:,}"),
+        ("Covariance", fit.describe(covariance.counts)),
+    ]
+    about = {
+        "model": fit.spec.title,
+        "facts": facts,
+        "notes": [f"{note}.", *averaged.notes, *cautions],
+    }
+    df = fit.degrees_of_freedom(covariance) if fit.options.use_t else None
+    return averaged.names, result.values, covariance.matrix, averaged.label, count, df, about
+
+
+def partial_effects(fit: Fit, order: Any, method: str, dummy: bool, atexog: Any) -> Averaged:
+    """Average each variable's partial effect."""
+    check_choice("method", method, METHODS)
+    if atexog is not None and not isinstance(atexog, Mapping):
+        raise OrthoError("atexog must be a dict from variable to value, such as {'age': 40}.")
+    spec = fit.spec
+    found = spec.partial_effects(method, flag("dummy", dummy), atexog or {})
+    omitted = [
+        f"{name!r} has no partial effect here: {why}." for name, why in found.omitted.items()
+    ]
+    if not found.targets:
+        raise OrthoError(" ".join(["The model has no variable with a partial effect.", *omitted]))
+    exact = spec.exact_order(log=method.startswith("ey"))
+    averaged = average(fit, found.targets, order, exact, spec.sample.row_weights)
+    if found.discrete:
+        change = "the log of the mean" if method.startswith("ey") else "the mean"
+        averaged.notes.append(
+            f"Discrete changes in {change}, from the base level: {listed(found.discrete, 6)}."
+        )
+    if atexog:
+        averaged.notes.append(f"With {listed(atexog)} set to the given values.")
+    averaged.notes.extend(omitted)
+    return averaged
+
+
+def margeff(
+    fit: Fit, order: Any, at: str, method: str, atexog: Any, dummy: bool, count: bool
+) -> MarginalEffects:
+    """Implement `get_margeff`."""
+    if at != "overall":
+        raise OrthoError(
+            f"at={at!r} is not supported, since no one value of the fixed effects is typical. "
+            "Valid: 'overall'. To set variables to chosen values, pass atexog={'name': value}."
+        )
+    if flag("count", count):
+        raise OrthoError(
+            "count=True is not supported. For the effect of adding one, use "
+            "get_counterfactual(data.assign(x=data.x + 1))."
+        )
+    averaged = partial_effects(fit, order, method, dummy, atexog)
+    for note in averaged.notes:
+        if "has no partial effect" in note:
+            warn(note)
+    options = {"at": at, "method": method, "atexog": atexog, "dummy": dummy, "count": count}
+    return MarginalEffects(*_report(fit, averaged), options={**options, "order": averaged.label})
+
+
+def counterfactual(fit: Fit, new_data: Any, order: Any) -> AverageResults:
+    """Implement `get_counterfactual`."""
+    spec = fit.spec
+    targets = dict(zip(("counterfactual", "difference"), spec.counterfactual(new_data)))
+    averaged = average(fit, targets, order, spec.exact_order(log=False), spec.sample.row_weights)
+    averaged.notes.append("The difference is from the mean outcome at the actual covariates.")
+    return AverageResults(*_report(fit, averaged))
+
+
+def function_average(fit: Fit, functions: Any, over: str, order: Any) -> AverageResults:
+    """Implement `get_average`."""
+    check_choice("over", over, ("rows", "units"))
+    if not isinstance(functions, Mapping):
+        several: Sequence[Any] = functions if isinstance(functions, list | tuple) else [functions]
+        functions = {}
+        for source in several:
+            label = Expression(source).label
+            functions[f"{label} {len(functions) + 1}" if label in functions else label] = source
+    if not functions:
+        raise OrthoError("get_average needs at least one expression or function.")
+    targets = {
+        str(name): _function_target(fit, Expression(source)) for name, source in functions.items()
+    }
+    degrees = [_degree(fit, target) for target in targets.values()]
+    exact = (
+        None if None in degrees or not fit.spec.linear_in_effects else max(d or 0 for d in degrees)
+    )
+    sample, weights = fit.spec.sample, fit.spec.sample.row_weights
+    if over == "units":
+        if not sample.factors:
+            raise OrthoError("over='units' needs groups; this model's rows belong to no unit.")
+        units, rows = sample.factors[0].codes, np.ones(len(sample), dtype=bool)
+        if fit.options.splitting.rule is not None:
+            rows = average(fit, targets, order, exact, weights).average.rows
+        weights = weights / np.maximum(np.bincount(units, rows), 1)[units]
+    return AverageResults(*_report(fit, average(fit, targets, order, exact, weights), over))
+
+
+def _function_target(fit: Fit, expression: Expression) -> FunctionLevel:
+    spec, sample = fit.spec, fit.spec.sample
+    available = column_names(sample.frame)
+    # A regressor and its coefficient share a name; the bare name is the column.
+    params = {f"b_{name}" if name in available else name: i for i, name in enumerate(spec.names)}
+    params |= {f"b_{name}": i for i, name in enumerate(spec.names) if f"b_{name}" not in available}
+    names = expression.columns([*spec.effect_symbols, *params], available)
+    bound = Bound(expression, params, spec.effect_symbols, names)
+    columns = [read_numbers(sample, name) for name in names]
+    bound.check_row_by_row(
+        fit.estimate.theta, max(spec.effect_symbols.values(), default=-1) + 1, columns
+    )
+    return FunctionLevel(bound, [(1.0, columns)])
+
+
+def _degree(fit: Fit, target: FunctionLevel, highest: int = 4) -> int | None:
+    """Return the degree of a target that is a low polynomial in a linear model's effects."""
+    if not fit.spec.linear_in_effects:
+        return None
+    size = max(fit.spec.effect_symbols.values(), default=0) + 1
+    basis, rows = monomials(size, highest + 1), np.arange(1)
+
+    def expand(at: float) -> Any:
+        return as_series(
+            target.expand(fit.estimate.theta, variables(basis, np.full(size, at)), rows), basis
+        )
+
+    with np.errstate(all="ignore"):
+        low, high = expand(-1e6), expand(1e6)
+    degree = max((d for d, term in zip(basis.degrees, high.terms) if term is not None), default=0)
+    # A kink passes for a polynomial nearby, but its leading terms differ far apart.
+    leading = [i for i, d in enumerate(basis.degrees) if d == degree]
+    same = all(np.array_equal(low.coefficient(i), high.coefficient(i)) for i in leading)
+    return (
+        degree
+        if degree <= highest
+        and same
+        and (degree == 0 or np.any([np.any(high.coefficient(i)) for i in leading]))
+        else None
+    )
+
+
+def variance_components(fit: Fit, method: str, order: Any, **options: Any) -> pd.DataFrame:
+    """Implement `variance_components`."""
+    check_choice("method", method, ("orthogonal", "leave_out"))
+    spec = fit.spec
+    given = {name: value for name, value in options.items() if value is not None}
+    if order is not None:
+        given["order"] = read_order(order)
+    frame = spec.variance_components(fit, method, **given)
+    if frame is None:
+        frame = _unit_components(fit, method, given)
+    negative = [
+        name
+        for name, value in frame["estimate"].items()
+        if str(name).startswith("var(") and value < 0
+    ]
+    if negative:
+        message = (
+            f"The estimate of {listed(negative)} is negative: the effects vary less than their "
+            "noise alone would make them. It is reported as it is, since clipping would bias it."
+        )
+        frame.attrs.setdefault("notes", []).append(message)
+        warn(message)
+    return frame
+
+
+def _unit_components(fit: Fit, method: str, given: dict[str, Any]) -> pd.DataFrame:
+    spec = fit.spec
+    order = given.pop("order", spec.order)
+    if method != "orthogonal" or given or not spec.sample.is_panel:
+        raise OrthoError(
+            f"variance_components(method={method!r}{''.join(f', {name}=...' for name in given)}) "
+            "is not available for this model. Leave-out estimates, matrices and random projections "
+            "need OrthoOLS with intercept effects."
+        )
+    if order == "full":
+        if not spec.linear_in_effects and spec.order != "full":
+            raise spec.refuse_full_target()
+        order = 2 if spec.linear_in_effects else spec.default_target_order()
+    labels = spec.effect_sets[0].columns
+    with np.errstate(all="ignore"):
+        found = unit_components(
+            fit.estimate, spec.sample.factors[0].codes, len(labels), order, spec.sample.row_weights
+        )
+    index = [
+        f"var({labels[i]})" if i == j else f"cov({labels[i]}, {labels[j]})" for i, j in found.pairs
+    ]
+    errors = np.sqrt(np.diag(fit.average_covariance(found.debiased).matrix))
+    frame = pd.DataFrame(
+        {"plugin": found.plugin, "estimate": found.debiased.values, "se": errors}, index
+    )
+    frame.attrs.update(order=order, nobs=int(found.debiased.rows.sum()), notes=[])
+    return frame

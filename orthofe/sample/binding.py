@@ -1,0 +1,63 @@
+"""An expression tied to the positions of its parameters, effects and columns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from orthofe.arrays import Array
+from orthofe.errors import OrthoError
+from orthofe.sample.expression import Expression
+from orthofe.sample.frame import as_numbers, check_finite
+from orthofe.sample.sample import Sample
+
+
+@dataclass(frozen=True)
+class Bound:
+    """An expression as a function of three sequences, the form that the projections call."""
+
+    expression: Expression
+    params: Mapping[str, int]
+    effects: Mapping[str, int]
+    columns: Sequence[str]
+
+    def __call__(self, theta: Any, effects: Any, columns: Any) -> Any:
+        values = dict(zip(self.columns, columns))
+        for name in self.expression.names:
+            if name not in values:
+                values[name] = (
+                    effects[self.effects[name]]
+                    if name in self.effects
+                    else theta[self.params[name]]
+                )
+        return self.expression(values)
+
+    def check_row_by_row(self, theta: Any, n_effects: int, columns: Sequence[Array]) -> None:
+        """Raise if a function's value in one row depends on other rows, as x - x.mean() does."""
+        if isinstance(self.expression.source, str) or not len(columns):
+            return
+        count = min(len(columns[0]), 50)
+        effects = np.linspace(0.6, 0.9, n_effects * count).reshape(n_effects, count)
+        with np.errstate(all="ignore"):
+            whole = self(theta, effects, [column[:count] for column in columns])
+            last = self(theta, effects[:, -1:], [column[count - 1 : count] for column in columns])
+        if np.shape(whole) not in ((), (count,)) or not np.allclose(
+            np.ravel(whole)[-1], last, equal_nan=True
+        ):
+            raise OrthoError(
+                f"The function {self.expression.label!r} must give one value for each row, from "
+                "that row alone. Compute means, lags and the like as columns first."
+            )
+
+
+def read_numbers(sample: Sample, name: str) -> Array:
+    """Return a column of the user's data on the sample's rows, which must all have a number."""
+    values = as_numbers(sample.column(name, "the expression"), name)
+    check_finite(values, name)
+    if count := int(np.isnan(values).sum()):
+        raise OrthoError(
+            f"{name!r} is missing in {count:,} of the sample's rows. Fill it, or refit without "
+            "them."
+        )
+    return values

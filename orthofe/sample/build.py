@@ -1,0 +1,297 @@
+"""From the user's arguments to a sample: one mask for every array, and a count of what went."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from scipy import sparse
+
+from orthofe.arrays import Array
+from orthofe.errors import OrthoError, check_choice, listed
+from orthofe.sample.design import Design
+from orthofe.sample.formula import parse_terms
+from orthofe.sample.frame import (
+    align,
+    as_frame,
+    as_numbers,
+    check_finite,
+    is_missing,
+    read_column,
+    read_subset,
+)
+from orthofe.sample.ids import IdColumns, encode_dyads, read_groups, read_time, repeated_pairs
+from orthofe.sample.outcome import OutcomeKind, read_outcome
+from orthofe.sample.sample import Sample
+
+MISSING = "missing values"
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """The arguments that describe the sample, as the user passed them."""
+
+    groups: Any = None
+    time: Any = None
+    offset: Any = None
+    exposure: Any = None
+    weights: Any = None
+    subset: Any = None
+    missing: str = "drop"
+    fe_formula: Any = "1"
+    dyads: Any = None
+    controls: Any = None
+    variance_by: Any = None
+
+
+@dataclass(frozen=True)
+class Request:
+    """A frame and what to read from it: ``regressors`` is a design, or an expression's columns."""
+
+    frame: pd.DataFrame
+    outcome: Design
+    outcome_name: str
+    kind: OutcomeKind
+    regressors: Design | Sequence[str]
+    arguments: Arguments
+    namespace: Mapping[str, Any] = field(default_factory=dict)
+
+
+def build_sample(request: Request) -> Sample:
+    """Read, mask and check everything that a model needs."""
+    frame, arguments = request.frame, request.arguments
+    check_choice("missing", arguments.missing, ("drop", "raise", "none"))
+    factors, ends = read_groups(frame, arguments.groups), _read_dyads(frame, arguments.dyads)
+    levels = read_groups(frame, arguments.variance_by, "variance_by")
+    if len(levels) > 1:
+        raise OrthoError("variance_by takes one column, or an interaction such as 'a:b'.")
+    loading_design = _read_fe_formula(request, panel=len(factors) == 1 and not ends)
+    control_design, controls = _read_controls(request)
+    if not (factors or ends or arguments.controls is not None):
+        raise OrthoError("The model has no effects. Pass groups='id', or write 'y ~ x | id'.")
+    design = request.regressors if isinstance(request.regressors, Design) else None
+    plain = [] if isinstance(request.regressors, Design) else list(request.regressors)
+    designs = [d for d in (request.outcome, design, loading_design, control_design) if d]
+    variables = dict.fromkeys([*(name for d in designs for name in d.variables), *plain])
+    columns = {name: read_column(frame, name, "the formula") for name in variables}
+    extras = {
+        name: read_column(frame, value, name)
+        for name in ("time", "offset", "exposure", "weights")
+        if (value := getattr(arguments, name)) is not None
+    }
+
+    required = {name: columns[name] for name in [*(v for d in designs for v in d.required), *plain]}
+    flags = [(name, is_missing(column)) for name, column in [*required.items(), *extras.items()]]
+    flags += [
+        (ids.name, is_missing(column)) for ids in factors + ends + levels for column in ids.columns
+    ]
+    if controls is not None:
+        flags.append(("controls", np.isnan(abs(controls) @ np.ones(controls.shape[1]))))
+    keep, dropped = _mask(read_subset(frame, arguments.subset), flags, arguments.missing)
+    if "weights" in extras:
+        keep = _drop(keep, _zero_weights(extras["weights"], keep), "zero weight", dropped)
+    if not keep.all():
+        columns = {name: column[keep].reset_index(drop=True) for name, column in columns.items()}
+        extras = {name: column[keep] for name, column in extras.items()}
+
+    count = int(keep.sum())
+    outcome = request.outcome.evaluate(columns, count)
+    endog, notes = read_outcome(outcome, request.outcome_name, request.kind)
+    sample = Sample(
+        frame,
+        np.flatnonzero(keep),
+        endog,
+        request.outcome_name,
+        np.array([as_numbers(columns[name], name) for name in plain]).reshape(-1, count).T,
+        plain,
+        factors=tuple(factor.encode(keep) for factor in factors),
+        dyads=encode_dyads(ends, keep) if ends else None,
+        variance_levels=levels[0].encode(keep) if levels else None,
+        controls=None if controls is None else controls[np.flatnonzero(keep)],
+        offset=total_offset(extras),
+        offset_sources={
+            name: value if isinstance(value := getattr(arguments, name), str) else None
+            for name in ("offset", "exposure")
+            if name in extras
+        },
+        weights=as_numbers(extras["weights"], "weights") if "weights" in extras else None,
+        time=read_time(extras["time"]) if "time" in extras else None,
+        loading_design=loading_design and loading_design.fit(columns, False),
+        control_design=control_design and control_design.fit(columns, bool(factors or ends)),
+        missing=arguments.missing,
+        dropped=dropped,
+        notes=notes,
+    ).evaluated()
+    if design:
+        fitted = design.fit(columns, _absorbs_intercept(sample))
+        matrix = fitted.matrix(fitted.columns, count)
+        sample = replace(sample, design=fitted, exog=matrix, names=fitted.names, terms=fitted.terms)
+    return _checked(sample, arguments.missing)
+
+
+def _mask(
+    keep: Array, flags: list[tuple[str, Array]], missing: str
+) -> tuple[Array, dict[str, int]]:
+    dropped = {"outside subset": int((~keep).sum())} if not keep.all() else {}
+    if not keep.any():
+        raise OrthoError("subset selects no rows.")
+    counts = {name: int(count) for name, flag in flags if (count := (flag & keep).sum())}
+    absent = np.any([flag for _, flag in flags], axis=0)
+    where = ", ".join(f"{name!r} ({count:,} rows)" for name, count in counts.items())
+    if counts and missing != "drop":
+        raise OrthoError(
+            f"Values are missing in {where}. Pass missing='drop' to leave those rows out."
+        )
+    if not (keep & ~absent).any():
+        raise OrthoError(f"Every row has a missing value, so nothing is left: {where}.")
+    return _drop(keep, absent, MISSING, dropped), dropped
+
+
+def _drop(keep: Array, rows: Array, reason: str, dropped: dict[str, int]) -> Array:
+    if count := int((keep & rows).sum()):
+        dropped[reason] = count
+    return keep & ~rows
+
+
+def _zero_weights(column: pd.Series, keep: Array) -> Array:
+    weights = np.ones(len(keep))
+    weights[keep] = as_numbers(column[keep], "weights")
+    check_finite(weights, "weights")
+    if (weights < 0).any() or not weights[keep].any():
+        raise OrthoError(
+            f"weights must be positive or zero, and not all zero; the least is {weights.min():g}."
+        )
+    return weights == 0
+
+
+def total_offset(columns: Mapping[str, pd.Series]) -> Array | None:
+    """Add the offset and the log of the exposure, if either is among the columns."""
+    parts = {
+        name: as_numbers(columns[name], name) for name in ("offset", "exposure") if name in columns
+    }
+    for name, values in parts.items():
+        check_finite(values, name)
+    if "exposure" in parts:
+        if count := int((parts["exposure"] <= 0).sum()):
+            raise OrthoError(
+                f"exposure must be positive, but is not in {count:,} rows. Drop those rows."
+            )
+        parts["exposure"] = np.log(parts["exposure"])
+    return np.sum(list(parts.values()), axis=0) if parts else None
+
+
+def _read_dyads(frame: pd.DataFrame, dyads: Any) -> list[IdColumns]:
+    ends = read_groups(frame, dyads, "dyads")
+    if dyads is not None and [len(end.columns) for end in ends] != [1, 1]:
+        raise OrthoError(
+            "dyads takes the two columns that hold a pair's nodes, as in dyads=('i', 'j')."
+        )
+    return ends
+
+
+def _read_fe_formula(request: Request, panel: bool) -> Design | None:
+    text = request.arguments.fe_formula
+    if not isinstance(text, str) or not (terms := parse_terms(text)):
+        raise OrthoError(f"fe_formula must name at least one term, as '1 + t' does; got {text!r}.")
+    if terms == [patsy.INTERCEPT]:
+        return None
+    if not panel or request.arguments.controls is not None:
+        raise OrthoError(
+            "fe_formula needs one panel id, without other factors, dyads or controls. Put further "
+            "factors in the formula, as in C(year)."
+        )
+    return Design.read(text, request.frame, request.namespace)
+
+
+def _read_controls(request: Request) -> tuple[Design | None, Any]:
+    controls, frame = request.arguments.controls, request.frame
+    if controls is None:
+        return None, None
+    if isinstance(controls, str):
+        return Design.read(controls, frame, request.namespace), None
+    if hasattr(controls, "get_columns"):
+        controls = as_frame(controls, "controls")
+        controls = controls.set_axis(frame.index) if len(controls) == len(frame) else controls
+    if isinstance(controls, pd.DataFrame | pd.Series):
+        aligned = pd.DataFrame(align(frame.index, controls, "controls"))
+        controls = np.column_stack(
+            [as_numbers(column, str(name)) for name, column in aligned.items()]
+        )
+    try:
+        matrix = (
+            sparse.csr_array(controls, dtype=float)
+            if sparse.issparse(controls)
+            else np.asarray(controls, float)
+        )
+    except (TypeError, ValueError) as error:
+        raise OrthoError(
+            "controls must be a formula's right side, such as 'a + b', or a numeric matrix."
+        ) from error
+    if matrix.ndim != 2 or matrix.shape[0] != len(frame) or not matrix.shape[1]:
+        raise OrthoError(
+            f"controls must be a matrix with {len(frame):,} rows; got shape {matrix.shape}."
+        )
+    return None, matrix
+
+
+def _absorbs_intercept(sample: Sample) -> bool:
+    """Say whether some combination of the effects is constant over rows."""
+    matrix = sample.loadings if sample.id_sets else sample.controls
+    if matrix is None:
+        return True
+    with np.errstate(all="ignore"):
+        gram, totals = matrix.T @ matrix, np.ones(len(sample)) @ matrix
+    gram = sparse.coo_array(gram).toarray()
+    if not np.isfinite(gram).all():
+        return "Intercept" in (
+            sample.loading_names if sample.id_sets else sample.control_names or []
+        )
+    scale = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1.0))
+    fit = np.linalg.lstsq(gram / np.outer(scale, scale), totals / scale, rcond=None)[0] / scale
+    return np.allclose(matrix @ fit, 1.0, rtol=1e-6, atol=0)
+
+
+def _checked(sample: Sample, missing: str) -> Sample:
+    """Refuse infinite terms, drop undefined ones, and apply the rules for weights and pairs."""
+    terms = [(sample.endog_name, sample.endog), *zip(sample.names, sample.exog.T)]
+    if sample.loadings is not None:
+        terms += zip(sample.loading_names, sample.loadings.T)
+    if sample.controls is not None:
+        terms.append(("controls", abs(sample.controls) @ np.ones(sample.controls.shape[1])))
+    suspects = [(name, values) for name, values in terms if not np.isfinite(values).all()]
+    for name, values in suspects:
+        check_finite(values, name)
+    if suspects:
+        undefined = np.any([np.isnan(values) for _, values in suspects], axis=0)
+        message = (
+            f"{listed(name for name, _ in suspects)} cannot be computed in {undefined.sum():,} "
+            "rows, as the log of a negative number cannot."
+        )
+        if missing != "drop" or undefined.all():
+            raise OrthoError(f"{message} Change the term, or drop those rows.")
+        sample = sample.without(undefined, "undefined term")
+        sample = replace(sample, warnings=[*sample.warnings, f"{message} They are dropped."])
+        return _checked(sample, "raise")
+    if sample.dyads is not None:
+        extras = [a for a in (sample.offset, sample.weights) if a is not None]
+        repeated = repeated_pairs(
+            sample.dyads, [*(values for _, values in terms), *extras], sample.factors
+        )
+        if repeated.any():
+            sample = sample.without(repeated, "repeated pair")
+    if sample.is_panel and sample.weights is not None:
+        _check_constant_weights(sample.weights, sample.factors[0].codes)
+    return sample
+
+
+def _check_constant_weights(weights: Array, units: Array) -> None:
+    by_unit = np.empty(units.max() + 1)
+    by_unit[units] = weights
+    if (varies := ~np.isclose(weights, by_unit[units], rtol=1e-12, atol=0)).any():
+        raise OrthoError(
+            f"weights vary within {len(np.unique(units[varies])):,} units, but a unit's rows are "
+            "projected together, so they must be constant within units. Use one weight for each "
+            "unit, such as its first or its mean."
+        )

@@ -1,0 +1,191 @@
+"""Reading frames and column arguments, by name or aligned by index."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from orthofe.arrays import Array
+from orthofe.errors import OrthoError, listed, unknown
+
+_NUMBER_AS_TEXT = r"\s*[-+(−]?\s*[$€£]?\s*[.,]?\d[\d.,'\s ]*([eE][-+]?\d+)?\s*[%$€£)]?\s*"
+_MOST_LABELLED_NUMBERS = 100
+_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+
+def _is_polars(value: Any) -> bool:
+    return type(value).__module__.split(".")[0] == "polars"
+
+
+def _from_polars(column: Any) -> pd.Series:
+    # Built from NumPy and lists, because polars' own conversion needs pyarrow.
+    if type(column.dtype).__name__ == "Enum":
+        values = pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
+    elif column.dtype.is_integer() and column.null_count():
+        values = pd.array(column.to_list())
+    else:
+        values = column.to_numpy()
+    return pd.Series(values, name=column.name)
+
+
+def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
+    """Return a pandas frame that later changes to the user's data cannot reach."""
+    if _is_polars(data) and hasattr(data, "get_columns"):
+        data = {column.name: _from_polars(column) for column in data.get_columns()}
+    if isinstance(data, dict):
+        try:
+            data = pd.DataFrame(data)
+        except ValueError as error:
+            raise OrthoError(f"{argument} cannot be read as a frame: {error}.") from error
+    if not isinstance(data, pd.DataFrame):
+        raise OrthoError(f"{argument} must be a pandas or polars frame; got {type(data).__name__}.")
+    if not len(data):
+        raise OrthoError(f"{argument} has no rows. Check how it was read or filtered.")
+    return data.copy(deep=not _COPY_ON_WRITE)
+
+
+def column_names(frame: pd.DataFrame) -> list[Any]:
+    """List the frame's columns and named index levels."""
+    return [*frame.columns, *(name for name in frame.index.names if name is not None)]
+
+
+def read_column(frame: pd.DataFrame, value: Any, argument: str) -> pd.Series:
+    """Return a column argument, given by name or as values, in the frame's row order."""
+    if isinstance(value, str):
+        return _named_column(frame, value, argument)
+    if _is_polars(value):
+        value = _from_polars(value).set_axis(frame.index) if len(value) == len(frame) else [*value]
+    if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
+        value = value.iloc[:, 0]
+    if isinstance(value, pd.Series):
+        return align(frame.index, value, argument).reset_index(drop=True)
+    if isinstance(value, np.ndarray) and value.ndim == 2 and value.shape[1] == 1:
+        value = value[:, 0]
+    if np.shape(value) != (len(frame),):
+        raise OrthoError(
+            f"{argument} must be a column name or one value for each of the {len(frame):,} rows; "
+            f"got {type(value).__name__} of shape {np.shape(value)}."
+        )
+    return pd.Series(value, copy=True)
+
+
+def _named_column(frame: pd.DataFrame, name: str, argument: str) -> pd.Series:
+    if name in frame.columns:
+        column = frame[name]
+        if isinstance(column, pd.DataFrame):
+            raise OrthoError(f"The data have several columns named {name!r}. Rename all but one.")
+        return column.reset_index(drop=True)
+    if name in frame.index.names:
+        return pd.Series(frame.index.get_level_values(name), name=name)
+    raise unknown(f"column for {argument}", name, column_names(frame))
+
+
+def align(index: pd.Index, values: Any, argument: str) -> Any:
+    """Put a Series or frame in the order of ``index``, raising where labels do not settle it."""
+    if values.index.equals(index):
+        return values.copy()
+    if not (index.is_unique and values.index.is_unique):
+        raise OrthoError(
+            f"{argument} is indexed differently from the data, and duplicate labels make the match "
+            "ambiguous. Pass a column name, or an array in the order of the rows."
+        )
+    absent = index[~index.isin(values.index)] if index.nlevels == values.index.nlevels else index
+    if len(absent):
+        raise OrthoError(
+            f"{argument} has no value for the index labels {listed(absent, 5)}. Give it the data's "
+            "index, or pass an array in the order of the rows."
+        )
+    return values.reindex(index)
+
+
+def read_subset(frame: pd.DataFrame, subset: Any) -> Array:
+    """Return the mask of rows that ``subset`` keeps: booleans, their column, or index labels."""
+    if subset is None:
+        return np.ones(len(frame), dtype=bool)
+    if _is_polars(subset):
+        subset = subset.to_list()
+    if isinstance(subset, str) or pd.api.types.infer_dtype(subset, skipna=True) == "boolean":
+        column = read_column(frame, subset, "subset")
+        if not column.dropna().isin([0, 1]).all():
+            raise OrthoError(f"The subset column {subset!r} must be true or false in each row.")
+        return column.astype("boolean").fillna(False).to_numpy(dtype=bool)
+    labels = pd.Index(subset)
+    if len(labels) == len(frame) > 2 and labels.isin([0, 1]).all():
+        raise OrthoError("subset holds zeros and ones, which are read as labels. Pass booleans.")
+    if len(absent := labels[~labels.isin(frame.index)]):
+        raise OrthoError(f"subset names rows that the data's index lacks: {listed(absent, 5)}.")
+    return np.asarray(frame.index.isin(labels))
+
+
+def is_text(column: pd.Series) -> bool:
+    """Say whether a column holds strings or other objects, rather than numbers or categories."""
+    return (
+        column.dtype == object
+        or isinstance(column.dtype, pd.StringDtype)
+        or (column.dtype.kind in "OU" and pd.api.types.is_string_dtype(column.dtype))
+    )
+
+
+def is_missing(column: pd.Series) -> Array:
+    """Flag NaN, None, NA and blank text."""
+    missing = column.isna().to_numpy(dtype=bool, copy=True)
+    if is_text(column):
+        blanks = [v for v in column.dropna().unique() if isinstance(v, str) and not v.strip()]
+        if blanks:
+            missing |= column.isin(blanks).to_numpy(dtype=bool)
+    return missing
+
+
+def check_not_numbers_as_text(column: pd.Series, name: str) -> None:
+    """Raise if a text column is mostly numbers, as a decimal comma or a "." makes it."""
+    values = pd.Series(column.dropna().unique()).astype(str)
+    labelled = isinstance(column.dtype, pd.CategoricalDtype)
+    if labelled and (
+        len(values) <= _MOST_LABELLED_NUMBERS or column.cat.categories.dtype.kind in "iuf"
+    ):
+        return
+    numeric = values.str.fullmatch(_NUMBER_AS_TEXT)
+    if numeric.mean() >= 0.5:
+        offending = values[pd.to_numeric(values, errors="coerce").isna()]
+        example = (offending if len(offending) else values).iloc[0]
+        raise OrthoError(
+            f"Column {name!r} looks numeric but is stored as text, for example {example!r}. Read "
+            "it as numbers (see decimal, thousands and na_values in pandas.read_csv), or write "
+            f"C({name}) in a formula if it is a factor."
+        )
+
+
+def plain_numbers(column: pd.Series) -> pd.Series | None:
+    """Return a column of numbers or booleans in a NumPy type, or None if it holds anything else."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return None
+    kind = pd.api.types.infer_dtype(column, skipna=True)
+    if kind == "boolean" and not column.hasnans:
+        return column.astype(bool)
+    if kind == "integer" and not column.hasnans:
+        return column.astype(np.int64)
+    if kind in ("boolean", "integer", "floating", "mixed-integer-float", "decimal"):
+        return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), index=column.index)
+    return None
+
+
+def as_numbers(column: pd.Series, name: str) -> Array:
+    """Return a column as floats, or raise saying what it holds instead."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    numbers = plain_numbers(column)
+    if numbers is None and column.notna().any():
+        if is_text(column):
+            check_not_numbers_as_text(column, name)
+        example = column.dropna().iloc[0]
+        raise OrthoError(f"{name!r} must be numeric, but holds values such as {example!r}.")
+    return np.full(len(column), np.nan) if numbers is None else numbers.to_numpy(dtype=float)
+
+
+def check_finite(values: Array, name: str) -> None:
+    """Raise if any value is infinite, naming the term and counting the rows."""
+    if count := int(np.isinf(values).sum()):
+        raise OrthoError(
+            f"{name!r} is infinite in {count:,} row{'s' * (count > 1)}, as the log of zero is. "
+            "Drop those rows or change the term."
+        )

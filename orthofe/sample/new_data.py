@@ -1,0 +1,179 @@
+"""Other values of the sample's variables, for predictions, counterfactuals and partial effects."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from orthofe.arrays import Array
+from orthofe.errors import OrthoError, listed, unknown
+from orthofe.sample.build import total_offset
+from orthofe.sample.design import Design
+from orthofe.sample.frame import align, as_frame, column_names, is_missing, read_column
+from orthofe.sample.ids import Ids, read_groups
+from orthofe.sample.sample import Sample
+
+
+class NewRows:
+    """A frame to predict on, with the ids and offsets that were passed beside it."""
+
+    def __init__(self, sample: Sample, data: Any, beside: Mapping[str, Any]) -> None:
+        self.sample, self.frame = sample, _as_rows(sample, data)
+        self.beside = {name: value for name, value in beside.items() if value is not None}
+        for name in self.beside:
+            if name in ("offset", "exposure") and name not in sample.offset_sources:
+                raise OrthoError(f"The model has no {name}, so predict cannot take one.")
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def column(self, name: str) -> pd.Series:
+        """Return a column that the model reads."""
+        if name not in column_names(self.frame):
+            raise OrthoError(f"The new data lack the column {name!r}, which the model needs.")
+        return read_column(self.frame, name, "the new data")
+
+    def matrix(self, design: Design) -> Array:
+        """Build a design on these rows, with NaN where a variable is missing."""
+        design.check_row_by_row(len(self.sample))
+        columns = {name: self.column(name) for name in design.variables}
+        known = ~np.any(
+            [np.zeros(len(self), bool), *(is_missing(columns[v]) for v in design.required)], axis=0
+        )
+        matrix = np.full((len(self), len(design.names)), np.nan)
+        if known.any():
+            conformed = design.conform({name: column[known] for name, column in columns.items()})
+            matrix[known] = design.matrix(conformed, int(known.sum()))
+        return matrix
+
+    def from_sample(self, values: Array, what: str, fill: float) -> Array:
+        """Reuse values that the model got as an array, if these are the rows it was fitted to."""
+        sample, frame = self.sample, self.frame
+        shared = [name for name in frame.columns if name in sample.frame.columns]
+        if not (shared and frame[shared].equals(sample.frame[shared])):
+            raise OrthoError(
+                f"The model's {what} came as an array, not a column name. Pass {what}= to predict "
+                "too."
+            )
+        spread = np.full((len(frame), *values.shape[1:]), fill, dtype=values.dtype)
+        spread[sample.positions] = values
+        return spread
+
+    def offset(self) -> Array | None:
+        """Return the offset plus the log of the exposure."""
+        sources = {**self.sample.offset_sources}
+        sources |= {name: self.beside[name] for name in sources if name in self.beside}
+        if lacking := [name for name, source in sources.items() if source is None]:
+            assert self.sample.offset is not None
+            if self.beside.keys() & sources.keys():
+                raise OrthoError(f"Pass {lacking[0]}= to predict too.")
+            return self.from_sample(self.sample.offset, lacking[0], np.nan)
+        return total_offset({name: read_column(self.frame, v, name) for name, v in sources.items()})
+
+    def codes(self, ids: Ids) -> Array:
+        """Return each row's code among the sample's ids, or -1 for one that was not seen."""
+        if "groups" in self.beside:
+            given = [factor.columns for factor in read_groups(self.frame, self.beside["groups"])]
+            factors = self.sample.factors
+            if len(given) != len(factors) + 2 * (self.sample.dyads is not None):
+                raise OrthoError(
+                    "groups must hold the model's ids in order, with a pair's nodes last."
+                )
+            for factor, columns in zip(factors, given):
+                if factor is ids:
+                    return ids.locate(columns)
+            return ids.locate([given[-2][0], given[-1][0]])
+        if not ids.keys:
+            return self.from_sample(ids.codes, "groups", -1)
+        return ids.locate([self.column(key) for key in ids.keys])
+
+
+class SampleRows(NewRows):
+    """The sample's own rows, whose matrices and codes are already built."""
+
+    def __init__(self, sample: Sample) -> None:
+        self.sample, self.frame, self.beside = sample, sample.frame.iloc[sample.positions], {}
+
+    def matrix(self, design: Design) -> Array:
+        sample = self.sample
+        if design is sample.loading_design and sample.loadings is not None:
+            return sample.loadings
+        return sample.exog if design is sample.design else sample.controls
+
+    def from_sample(self, values: Array, what: str, fill: float) -> Array:
+        return values
+
+    def offset(self) -> Array | None:
+        return self.sample.offset
+
+    def codes(self, ids: Ids) -> Array:
+        return ids.codes
+
+
+def _as_rows(sample: Sample, data: Any) -> pd.DataFrame:
+    if isinstance(data, pd.Series):
+        one_row = (
+            data.name not in sample.frame.columns or data.index.isin(sample.frame.columns).any()
+        )
+        return data.to_frame().T.infer_objects() if one_row else data.to_frame()
+    if isinstance(data, dict) and not any(np.ndim(value) for value in data.values()):
+        return pd.DataFrame([data])
+    if not isinstance(data, np.ndarray | list):
+        return as_frame(data, "exog")
+    if sample.design is not None and not sample.design.plain:
+        raise OrthoError("A model made from a formula predicts from a frame, not from a matrix.")
+    matrix = np.asarray(data, dtype=float)
+    matrix = (
+        matrix.reshape(-1, len(sample.names))
+        if matrix.ndim == 1 and len(sample.names) in (1, matrix.size)
+        else matrix
+    )
+    if matrix.ndim != 2 or matrix.shape[1] != len(sample.names):
+        raise OrthoError(
+            f"exog must have the columns {listed(sample.names)}; got shape {matrix.shape}."
+        )
+    return pd.DataFrame(matrix, columns=sample.names)
+
+
+def changed_columns(sample: Sample, data: Any, variables: Iterable[str]) -> dict[str, pd.Series]:
+    """Read new values of variables on the sample's rows, from a frame or a dict of changes."""
+    variables = list(dict.fromkeys(variables))
+    if isinstance(data, Mapping):
+        changes = {}
+        for name, value in data.items():
+            if name not in variables:
+                raise unknown("variable", name, variables)
+            changes[name] = (
+                sample.column(value, name) if np.ndim(value) else pd.Series([value] * len(sample))
+            )
+    else:
+        frame = _same_rows(sample, data)
+        for ids in sample.id_sets:
+            if ids.keys and set(ids.keys) <= set(column_names(frame)):
+                codes = ids.locate([read_column(frame, key, "new_data") for key in ids.keys])
+                if not np.array_equal(codes, ids.codes):
+                    raise OrthoError(
+                        f"new_data must keep each row's {ids.name!r}, since a row keeps its "
+                        "effects. Change only the covariates, and keep the data's index."
+                    )
+        if lacking := [name for name in variables if name not in column_names(frame)]:
+            raise OrthoError(
+                f"new_data lacks the columns {listed(lacking)}. Pass the whole frame with some "
+                "values changed, or a dict of the changes alone."
+            )
+        changes = {name: read_column(frame, name, "new_data") for name in variables}
+    for name, column in changes.items():
+        if (lost := is_missing(column) & ~is_missing(sample.column(name, name))).any():
+            raise OrthoError(
+                f"The new values of {name!r} are missing in {lost.sum():,} of the sample's rows."
+            )
+    return changes
+
+
+def _same_rows(sample: Sample, data: Any) -> pd.DataFrame:
+    frame = _as_rows(sample, data)
+    unlabelled = not isinstance(data, pd.DataFrame) and len(frame) == len(sample.frame)
+    if unlabelled or frame.index.equals(sample.frame.index):
+        return frame.iloc[sample.positions]
+    return align(sample.index, frame, "new_data")

@@ -1,0 +1,158 @@
+"""The checked arrays that a model is fitted to."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from orthofe.arrays import Array
+from orthofe.sample.design import Design
+from orthofe.sample.frame import read_column
+from orthofe.sample.ids import Ids
+
+_BY_ROW = ("positions", "endog", "exog", "loadings", "controls", "offset", "weights", "time")
+_OPTIONAL_IDS = ("dyads", "variance_levels")
+_DESIGNS = ("design", "loading_design", "control_design")
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows left once ``subset`` and missing values are applied.
+
+    Attributes
+    ----------
+    frame : DataFrame
+        A private copy of all the user's data; ``positions`` are the sample's rows in it.
+    exog, names, terms
+        The regressors, or the columns that an expression reads; their names; the names by term.
+    factors : tuple of Ids
+        One for a panel, several for crossed effects.
+    loadings, loading_names
+        What a unit's effects multiply; None for an intercept alone.
+    offset : ndarray or None
+        The offset plus the log of the exposure; ``offset_sources`` says which column each came
+        from, with None for an array.
+    dropped : dict
+        The number of the user's rows left out, by reason.
+    """
+
+    frame: pd.DataFrame
+    positions: Array
+    endog: Array
+    endog_name: str
+    exog: Array
+    names: list[str]
+    terms: dict[str, list[str]] = field(default_factory=dict)
+    factors: tuple[Ids, ...] = ()
+    dyads: Ids | None = None
+    variance_levels: Ids | None = None
+    loadings: Array | None = None
+    loading_names: list[str] = field(default_factory=lambda: ["Intercept"])
+    controls: Any = None
+    control_names: list[str] | None = None
+    offset: Array | None = None
+    offset_sources: dict[str, str | None] = field(default_factory=dict)
+    weights: Array | None = None
+    time: Array | None = None
+    design: Design | None = None
+    loading_design: Design | None = None
+    control_design: Design | None = None
+    missing: str = "drop"
+    dropped: dict[str, int] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        for name in _BY_ROW:
+            if isinstance(array := getattr(self, name), np.ndarray):
+                array.flags.writeable = False
+
+    def __len__(self) -> int:
+        return len(self.endog)
+
+    @property
+    def is_panel(self) -> bool:
+        """Whether the effects form one block for each level of one id."""
+        return len(self.factors) == 1 and self.dyads is None and self.controls is None
+
+    @property
+    def id_sets(self) -> list[Ids]:
+        """The factors, then a network's nodes."""
+        return [*self.factors, *([self.dyads] if self.dyads else [])]
+
+    @property
+    def index(self) -> pd.Index:
+        """The user's labels for the rows."""
+        return self.frame.index[self.positions]
+
+    @property
+    def row_weights(self) -> Array:
+        """The weights, or ones."""
+        return np.ones(len(self)) if self.weights is None else self.weights
+
+    def column(self, value: Any, argument: str) -> pd.Series:
+        """Read a column argument, given for all the user's rows, on the sample's rows."""
+        return read_column(self.frame, value, argument).iloc[self.positions].reset_index(drop=True)
+
+    def take(self, rows: Array) -> "Sample":
+        """Return the given row numbers, which may repeat, with the regressors as they are."""
+        changes: dict[str, Any] = {
+            name: value[rows] for name in _BY_ROW if (value := getattr(self, name)) is not None
+        }
+        for name in _DESIGNS:
+            if (design := getattr(self, name)) is not None:
+                columns = {
+                    k: v.iloc[rows].reset_index(drop=True) for k, v in design.columns.items()
+                }
+                changes[name] = design.fit(columns, design.absorbs_intercept)
+        changes["exog"] = np.asfortranarray(changes["exog"])
+        factors = tuple(factor.take(rows) for factor in self.factors)
+        changes |= {name: ids.take(rows) for name in _OPTIONAL_IDS if (ids := getattr(self, name))}
+        return replace(self, factors=factors, **changes)
+
+    def without(self, rows: Array, reason: str) -> "Sample":
+        """Return the sample that the data would have given had the masked rows not been there."""
+        dropped = {**self.dropped, reason: self.dropped.get(reason, 0) + int(rows.sum())}
+        return replace(self.take(np.flatnonzero(~rows)), dropped=dropped).evaluated()
+
+    def evaluated(self) -> "Sample":
+        """Return the sample with its matrices built from its designs."""
+        built: dict[str, Any] = {}
+        if design := self.design:
+            built["exog"] = design.matrix(design.columns, len(self))
+            built.update(names=design.names, terms=design.terms)
+        if design := self.loading_design:
+            built.update(
+                loadings=design.matrix(design.columns, len(self)), loading_names=design.names
+            )
+        if design := self.control_design:
+            built.update(
+                controls=design.matrix(design.columns, len(self)), control_names=design.names
+            )
+        return replace(self, **built)
+
+    def state(self) -> dict[str, Any]:
+        """Return plain data for saving."""
+        state = dict(vars(self), factors=[vars(factor) for factor in self.factors])
+        state |= {name: state[name] and vars(state[name]) for name in _OPTIONAL_IDS}
+        if sparse.issparse(self.controls):
+            state["controls"] = (*sparse.find(self.controls), self.controls.shape)
+        return state | {name: state[name] and state[name].state() for name in _DESIGNS}
+
+    @classmethod
+    def restore(cls, state: Mapping[str, Any]) -> "Sample":
+        """Undo `state`."""
+        fields = dict(state, factors=tuple(Ids(**factor) for factor in state["factors"]))
+        fields |= {name: state[name] and Ids(**state[name]) for name in _OPTIONAL_IDS}
+        if isinstance(state["controls"], tuple):
+            rows, columns, values, shape = state["controls"]
+            fields["controls"] = sparse.csr_array((values, (rows, columns)), shape=shape)
+        bare = cls(**fields | dict.fromkeys(_DESIGNS))
+        for name in _DESIGNS:
+            if saved := state[name]:
+                columns = {variable: bare.column(variable, name) for variable in saved["variables"]}
+                fields[name] = Design.restore(saved, columns)
+        return cls(**fields)

@@ -1,0 +1,185 @@
+"""Targets of index models: the mean at given regressors, and its slope in one variable."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from orthofe.arrays import Array
+from orthofe.errors import OrthoError
+from orthofe.estimation.problem import Target
+from orthofe.families import Family
+from orthofe.series import Series, monomials, variables
+
+# Far enough that a mean is at its limit to rounding error, near enough that its log is finite.
+_INFINITE_INDEX = 300.0
+
+
+@dataclass(frozen=True)
+class Change:
+    """New values, or derivatives, of some regressors, with those of the offset and the loadings.
+
+    ``values`` has one row if all rows share it. ``offset`` is a difference from the sample's.
+    """
+
+    columns: Array
+    values: Array
+    offset: Array | None = None
+    loadings: Array | None = None
+
+    def at(self, rows: Array) -> Array:
+        """Return the values in the given rows, with the columns last."""
+        return self.values[0] if len(self.values) == 1 else self.values[rows]
+
+    def weigh(self, weights: Array, rows: Array) -> Array:
+        """Sum the values over rows with the given weights."""
+        if len(self.values) == 1:
+            return weights.sum() * self.values[0]
+        return np.tensordot(weights, self.values[rows], weights.ndim)
+
+
+class Response:
+    """The mean, or its log, as a function of the index; targets on the same rows share its work.
+
+    With ``loadings`` set it takes the separate effects, else their sum in the index. With ``signs``
+    set the index is infinite.
+    """
+
+    def __init__(
+        self,
+        family: Family,
+        exog: Array,
+        offset: Array | None,
+        log: bool = False,
+        loadings: Array | None = None,
+        signs: Array | None = None,
+    ) -> None:
+        self.family, self.exog, self.offset, self.log = family, exog, offset, log
+        self.loadings, self.signs = loadings, signs
+        self._key: tuple[Any, ...] = (None, None, None)
+
+    def saturated(self, signs: Array) -> "Response":
+        """Return the response where the index is infinite."""
+        if self.loadings is not None or (self.log and not self.family.canonical):
+            raise OrthoError(
+                "This effect has no finite value where the MLE of a unit's effects is infinite, as "
+                'it is when the outcome never varies. Fit with first_step="shrink".'
+            )
+        return Response(self.family, self.exog, self.offset, self.log, None, signs)
+
+    def visit(self, theta: Array, effects: Sequence[Series], rows: Array) -> None:
+        """Move to these rows, forgetting what was worked out for the last."""
+        if all(new is old for new, old in zip((theta, effects, rows), self._key)):
+            return
+        self._key = theta, effects, rows
+        self._derivatives: dict[tuple[int, int], tuple[Any, Series]] = {}
+        self.rows, self.effects, self.regressors = rows, effects, self.exog[rows]
+        self.beta = theta[: self.exog.shape[1]]
+
+    def through(self, loadings: Array | None) -> Series:
+        """Return the effects times the given loadings."""
+        if loadings is None:
+            return self.effects[0]
+        return reduce(
+            np.add, (effect * z[self.rows] for effect, z in zip(self.effects, loadings.T))
+        )
+
+    def derivative(self, times: int, change: Change | None = None) -> Series:
+        """Return a derivative of the response in the index, at the sample's or changed values."""
+        key = (times, id(change))
+        if key not in self._derivatives:
+            index = self._index(change)
+            basis = monomials(1, index.basis.degree + times + (index.basis.degree == 0))
+            function = self.family.log_mean if self.log else self.family.mean
+            taylor = function(variables(basis, [index.value])[0])
+            for _ in range(times):
+                taylor = taylor.derivative(0)
+            terms = [taylor.coefficient(j) for j in range(len(basis))]
+            # Keeping the change alive keeps its id from being reused.
+            self._derivatives[key] = change, index.compose(terms)
+        return self._derivatives[key][1]
+
+    def _index(self, change: Change | None) -> Series:
+        if self.signs is not None:
+            index = self.effects[0] + _INFINITE_INDEX * self.signs[self.rows]
+        else:
+            changed = change is not None and change.loadings is not None
+            index = self.through(change.loadings if change and changed else self.loadings)
+            index = index + self.regressors @ self.beta
+            index = index if self.offset is None else index + self.offset[self.rows]
+        if change is None:
+            return index
+        moved = change.at(self.rows) - self.regressors[..., change.columns]
+        index = index + moved @ self.beta[change.columns]
+        return index if change.offset is None else index + change.offset[self.rows]
+
+    def weigh(self, weights: Array, size: int) -> Array:
+        """Sum the regressors over rows with the given weights, padded to ``size`` parameters."""
+        total = np.tensordot(weights, self.regressors, weights.ndim)
+        return np.r_[total, np.zeros(size - len(total))]
+
+
+@dataclass(frozen=True)
+class _IndexTarget(Target):
+    response: Response
+
+    @property
+    def through_index(self) -> bool:  # type: ignore[override]
+        return self.response.loadings is None
+
+    def saturated(self, signs: Array) -> Target:
+        return replace(self, response=self.response.saturated(signs))
+
+
+@dataclass(frozen=True)
+class Level(_IndexTarget):
+    """A signed sum of the response at several values; None stands for the sample's own."""
+
+    terms: Sequence[tuple[float, Change | None]]
+
+    def expand(self, theta: Array, effects: Sequence[Series], rows: Array) -> Series:
+        self.response.visit(theta, effects, rows)
+        return reduce(np.add, (self.response.derivative(0, c) * sign for sign, c in self.terms))
+
+    def gradient(
+        self, theta: Array, effects: Sequence[Series], rows: Array, debias: Callable[[Any], Array]
+    ) -> Array:
+        self.response.visit(theta, effects, rows)
+        total = np.zeros(len(theta))
+        for sign, change in self.terms:
+            weights = np.broadcast_to(debias(self.response.derivative(1, change)), rows.shape)
+            part = self.response.weigh(weights, len(theta))
+            if change is not None:
+                part[change.columns] = change.weigh(weights, rows)
+            total += sign * part
+        return total
+
+
+@dataclass(frozen=True)
+class Slope(_IndexTarget):
+    """The response's derivative in a variable, given the derivatives of the index's parts."""
+
+    change: Change
+
+    def _index_slope(self, theta: Array, rows: Array) -> Any:
+        change = self.change
+        slope = change.at(rows) @ theta[change.columns]
+        slope = slope if change.offset is None else slope + change.offset[rows]
+        return slope if change.loadings is None else self.response.through(change.loadings) + slope
+
+    def expand(self, theta: Array, effects: Sequence[Series], rows: Array) -> Series:
+        self.response.visit(theta, effects, rows)
+        return self.response.derivative(1) * self._index_slope(theta, rows)
+
+    def gradient(
+        self, theta: Array, effects: Sequence[Series], rows: Array, debias: Callable[[Any], Array]
+    ) -> Array:
+        response = self.response
+        response.visit(theta, effects, rows)
+        bend = debias(response.derivative(2) * self._index_slope(theta, rows))
+        total = response.weigh(np.broadcast_to(bend, rows.shape), len(theta))
+        weights = np.broadcast_to(debias(response.derivative(1)), rows.shape)
+        total[self.change.columns] += self.change.weigh(weights, rows)
+        return total
