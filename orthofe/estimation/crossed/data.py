@@ -55,7 +55,7 @@ class IndexData:
         return replace(
             self,
             endog=self.endog[rows],
-            exog=self.exog[rows],
+            exog=self.exog.T.compress(rows, axis=1).T,
             offset=self.offset[rows],
             weights=self.weights[rows] if self.weighted else 1.0,
             design=self.design.subset(rows),

@@ -15,7 +15,8 @@ from orthofe.projection.crossed.arrow import reciprocal, scale_rows
 
 # The prior's variance is at least this share of the sampling variance of a typical effect's MLE.
 _FLOOR = 0.1
-_ROUNDS, _TOLERANCE = 100, 1e-3
+# Any prior is valid, so a large sample, where a round is costly, stops the EM early.
+_ROUNDS, _TOLERANCE, _LARGE_SAMPLE, _LOOSE_TOLERANCE = 100, 1e-3, 50_000, 3e-2
 # The pilot's coefficients have this prior variance on the scale of the index, to stay finite.
 _VAGUE = 100.0
 
@@ -29,16 +30,16 @@ def fit_prior(data: IndexData, train: Array) -> Modes:
     """
     design, k = data.design, data.exog.shape[1]
     squares = LeastSquares(design, data.row_weights)
-    columns = np.column_stack([data.exog, data.offset, np.ones(len(data.endog))])
+    columns = np.vstack([data.exog.T, data.offset, np.ones(len(data.endog))]).T
     residuals, coefficients = regress(squares, columns)
-    within, offset = np.ascontiguousarray(residuals[:, :k]), residuals[:, k]
+    within, offset = residuals[:, :k], residuals[:, k]
     check_identified(data.exog, within, "the rows used")
     features = _features(data, columns, coefficients)
     standard = np.linalg.inv(np.linalg.cholesky(_mean_square(data, within))).T
     level = _level(replace(data, offset=offset).subset(train))
     centre = level * coefficients[:, -1] - coefficients[:, k]
 
-    free = np.column_stack([within @ standard, design.expand(features)])
+    free = np.vstack([standard.T @ within.T, design.expand(features).T]).T
     own = replace(data, exog=free, offset=data.offset + design.expand(centre)).subset(train)
     ascent = _expectation_maximisation(own)
     centre = centre + features @ ascent.coefficients[k:]
@@ -105,7 +106,8 @@ def _expectation_maximisation(data: IndexData) -> Ascent:
     if design.controls is not None:
         variances[-1] /= max(design.sizes[-1], 1)
     ascent = Ascent(data, np.zeros(design.n_columns))
-    for _ in range(_ROUNDS):
+    tolerance = _LOOSE_TOLERANCE if n > _LARGE_SAMPLE else _TOLERANCE
+    for count in range(_ROUNDS):
         ascent.ridge = np.repeat(dispersion / variances, design.sizes)
         ascent.penalty = dispersion / (_VAGUE * unit)
         ascent.advance(1e-6)
@@ -113,11 +115,11 @@ def _expectation_maximisation(data: IndexData) -> Ascent:
             raise OrthoError('The working prior could not be fitted. Use first_step="mle".')
         if ascent.size > 1 and not data.linear:
             continue
-        previous, information = variances, design.diagonal(ascent.curvature) / dispersion
+        information = design.diagonal(ascent.curvature) / dispersion
         variances, freedom = update_variances(design, ascent.effects, information, variances)
         if data.linear:
             squares = np.sum(data.weights * (data.endog - ascent.index) ** 2)
             dispersion = max(squares / max(n - freedom, 1.0), 1e-12 * unit)
-        if max(np.abs(np.log(variances / previous)).max(), ascent.size / unit**0.5) < _TOLERANCE:
+        if count > 2 and ascent.size < tolerance * dispersion**0.5:
             break
     return ascent

@@ -44,6 +44,7 @@ class CrossedProblem(Problem):
         self.observations = np.arange(len(endog))
         offset = np.zeros(len(endog)) if offset is None else offset
         relative, standard = relative_weights(weights), design.standardized[0]
+        exog = np.asfortranarray(exog)
         self.data = IndexData(family, endog, exog, offset, relative, standard, list(names))
         self._steps = FirstSteps(self.data, design)
 

@@ -12,6 +12,7 @@ from scipy import linalg, sparse
 
 from orthofe.arrays import Array
 from orthofe.projection.crossed.arrow import Arrow, dense, reciprocal, row_dots, scale_rows
+from orthofe.projection.crossed.assembly import Pattern, accumulate, indicator_matrix
 
 _CHUNK = 4_000_000
 
@@ -103,14 +104,14 @@ class EffectDesign:
 
     def expand(self, coefficients: Array) -> Array:
         """Return Z times a vector or a matrix."""
-        if self.controls is None:
-            return self.indicators @ coefficients
-        by_controls = self.controls @ coefficients[self.n_coded :]
-        return by_controls + self.indicators @ coefficients[: self.n_coded]
+        values = _by_column(self.indicators, coefficients[: self.n_coded])
+        if self.controls is not None:
+            values += self.controls @ coefficients[self.n_coded :]
+        return values
 
     def collect(self, values: Array) -> Array:
         """Return Z' times a vector or a matrix."""
-        totals = self._transposed @ values
+        totals = _by_column(self._transposed, values)
         if self.controls is None:
             return totals
         return np.concatenate([totals, self.controls.T @ values])
@@ -151,8 +152,8 @@ class EffectDesign:
         height, width = self.n_shaft, self.n_head
         wing_cells, head_cells = self._cells
         totals = self._transposed @ weights
-        wing = _accumulate(wing_cells, weights, (height, width))
-        head = _accumulate(head_cells, weights, (width, width))
+        wing = accumulate(wing_cells, weights, (height, width))
+        head = accumulate(head_cells, weights, (width, width))
         coded = self.n_coded - height
         if self.controls is not None:
             weighted = scale_rows(weights, self.controls)
@@ -188,23 +189,23 @@ class EffectDesign:
         return values
 
     @cached_property
-    def _sparse_parts(self) -> tuple[Any, Any, Any]:
-        """The leading factor's columns transposed, the other columns, and their transpose."""
-        leading = [] if self.leader is None else [self.factors[self.leader]]
-        rest = indicator_matrix(self.head_slots, self.n_rows, self.n_coded - self.n_shaft)
-        if self.controls is not None:
-            rest = sparse.hstack([rest, sparse.csr_array(self.controls)], format="csr")
-        return indicator_matrix(leading, self.n_rows, self.n_shaft).T.tocsr(), rest, rest.T.tocsr()
+    def _patterns(self) -> tuple[Pattern, Pattern]:
+        wing, head = self._cells
+        return Pattern(wing, self.n_shaft, self.n_head), Pattern(head, self.n_head, self.n_head)
 
     def sparse_gram(self, weights: Array) -> Arrow:
         """Return Z'WZ with a sparse wing and head."""
-        leading, rest, transposed = self._sparse_parts
-        weighted = scale_rows(weights, rest)
-        if self.controls is None and len(self.head_slots) == 1:
-            head = sparse.diags_array(rest.T @ weights, format="csr")
-        else:
-            head = transposed @ weighted
-        return Arrow(leading @ weights, leading @ weighted, head)
+        if self.controls is not None:
+            mixed = sparse.csr_array(self.matrix.T @ scale_rows(weights, self._head_columns))
+            return Arrow(self.diagonal(weights)[self.shaft], mixed[self.shaft], mixed[self.head])
+        totals = self._transposed @ weights
+        wing, half = (pattern.fill(weights) for pattern in self._patterns)
+        head = half + half.T + sparse.diags_array(totals[self.head], format="csr")
+        return Arrow(totals[self.shaft], wing, sparse.csr_array(head))
+
+    @cached_property
+    def _head_columns(self) -> Any:
+        return self.matrix[:, self.head]
 
     @cached_property
     def standardized(self) -> tuple[EffectDesign, Any, Array]:
@@ -229,23 +230,11 @@ class EffectDesign:
         return self.with_controls((controls - centre) @ transform), transform, centre @ transform
 
 
-def indicator_matrix(slots: Sequence[Array], n_rows: int, n_columns: int) -> Any:
-    """Return the CSR matrix with a one in each row at each slot's column."""
-    if not slots:
-        return sparse.csr_array((n_rows, n_columns))
-    kind = np.int32 if max(n_rows * len(slots), n_columns) < 2**31 else np.int64
-    indices = np.empty((n_rows, len(slots)), dtype=kind)
-    for position, slot in enumerate(slots):
-        indices[:, position] = slot
-    pointers = np.arange(n_rows + 1, dtype=kind) * len(slots)
-    parts = (np.ones(indices.size), indices.ravel(), pointers)
-    return sparse.csr_array(parts, shape=(n_rows, n_columns))
-
-
-def _accumulate(cells: Sequence[Array], weights: Array, shape: tuple[int, int]) -> Array:
-    if not cells:
-        return np.zeros(shape)
-    total = np.bincount(cells[0], weights, shape[0] * shape[1]).astype(float, copy=False)
-    for more in cells[1:]:
-        total += np.bincount(more, weights, len(total))
-    return total.reshape(shape)
+def _by_column(matrix: Any, values: Array) -> Array:
+    """Multiply column by column: tall arrays are much faster to work on in Fortran order."""
+    if values.ndim == 1:
+        return matrix @ values
+    product = np.empty((matrix.shape[0], values.shape[1]), order="F")
+    for j, column in enumerate(values.T):
+        product[:, j] = matrix @ column
+    return product

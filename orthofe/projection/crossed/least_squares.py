@@ -57,12 +57,15 @@ class LeastSquares:
     ) -> None:
         self.design = design
         self.weights = np.ones(design.n_rows) if weights is None else weights
-        direct = direct or prefers_dense(design)
-        gram = design.gram(self.weights) if direct else design.sparse_gram(self.weights)
+        filled = direct or prefers_dense(design)
+        gram = design.gram(self.weights) if filled else design.sparse_gram(self.weights)
+        # A large, well-filled table is well conditioned: iterating beats its Schur complement.
+        cheap = design.n_shaft * design.n_head**2 <= 100 * design.n_rows + 5e7
+        direct = direct or (filled and (cheap or design.controls is not None))
         if ridge is not None:
             gram = gram.ridged(ridge[design.shaft], ridge[design.head])
         self.inverse = ArrowInverse(gram) if direct else None
-        self._sparse = None if direct else _SparseInverse(gram)
+        self._iterative = None if direct else _Iterative(gram)
 
     def solve(self, right: Array, tol: float = 1e-12, floor: Any = 0.0) -> Array:
         """Solve for a vector or a matrix of right-hand sides.
@@ -71,8 +74,8 @@ class LeastSquares:
         in the units of the weighted norm of the data behind each right-hand side.
         """
         parts = right[self.design.shaft], right[self.design.head]
-        if self._sparse is not None:
-            return self.design.join(*self._sparse.solve(*parts, tol, floor))
+        if self._iterative is not None:
+            return self.design.join(*self._iterative.solve(*parts, tol, floor))
         assert self.inverse is not None
         return self.design.join(*self.inverse.solve(*parts))
 
@@ -92,37 +95,39 @@ class LeastSquares:
     def spread(self, scores: Array) -> Array:
         """Return Z inv(Z'WZ) Z' times a vector or a matrix."""
         scale: Any = 0.0
-        if self._sparse is not None:
+        if self._iterative is not None:
             scale = np.sqrt(reciprocal(self.weights) @ scores**2)
         return self.design.expand(self.solve(self.design.collect(scores), floor=_ROUNDING * scale))
 
 
-class _SparseInverse:
-    """Solves with an arrow whose wing and head are sparse."""
+class _Iterative:
+    """Solves with an arrow that is too large to invert, whether its parts are sparse or dense."""
 
     def __init__(self, gram: Arrow) -> None:
         self.pivots = reciprocal(gram.shaft)
         self.wing, self.head = gram.wing, gram.head
-        self.means = scale_rows(self.pivots, gram.wing)
         self.factor = self.schur = None
         reference = gram.head.diagonal()
+        diagonal = reference - self.pivots @ gram.wing**2
+        self.preconditioner = reciprocal(diagonal * (diagonal > COLLINEAR * reference))
+        if not sparse.issparse(gram.wing):
+            return
         counts = np.diff(gram.wing.indptr).astype(float)
         # Forming the Schur complement pays where each level meets few other columns.
         if counts @ counts <= 4 * gram.wing.nnz + 2_000_000:
-            self.schur = sparse.csr_array(gram.head - gram.wing.T @ self.means)
+            self.schur = sparse.csr_array(
+                gram.head - gram.wing.T @ scale_rows(self.pivots, gram.wing)
+            )
             if len(reference) <= _DIRECT_COLUMNS:
                 self.factor = Cholesky(dense(self.schur), reference)
-        absorbed = np.bincount(gram.wing.indices, gram.wing.data * self.means.data, len(reference))
-        diagonal = reference - absorbed
-        self.preconditioner = reciprocal(diagonal * (diagonal > COLLINEAR * reference))
 
     def _multiply(self, vectors: Array) -> Array:
         if self.schur is not None:
             return self.schur @ vectors
-        return self.head @ vectors - self.wing.T @ (self.means @ vectors)
+        return self.head @ vectors - self.wing.T @ scale_rows(self.pivots, self.wing @ vectors)
 
     def solve(self, shaft: Array, head: Array, tol: float, floor: Any) -> tuple[Array, Array]:
-        reduced = head - self.means.T @ shaft
+        reduced = head - self.wing.T @ scale_rows(self.pivots, shaft)
         if self.factor is not None:
             rest = self.factor.solve(reduced)
         else:
@@ -130,7 +135,7 @@ class _SparseInverse:
             columns = reduced if reduced.ndim == 2 else reduced[:, None]
             rest = _conjugate_gradients(self._multiply, columns, self.preconditioner, tol, floor)
             rest = rest.reshape(reduced.shape)
-        return scale_rows(self.pivots, shaft) - self.means @ rest, rest
+        return scale_rows(self.pivots, shaft - self.wing @ rest), rest
 
 
 def _conjugate_gradients(

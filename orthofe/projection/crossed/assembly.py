@@ -1,0 +1,49 @@
+"""Building matrices from the cells that rows fall in; a cell is row * width + column."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from orthofe.arrays import Array
+
+
+def indicator_matrix(slots: Sequence[Array], n_rows: int, n_columns: int) -> Any:
+    """Return the CSR matrix with a one in each row at each slot's column."""
+    if not slots:
+        return sparse.csr_array((n_rows, n_columns))
+    kind = np.int32 if max(n_rows * len(slots), n_columns) < 2**31 else np.int64
+    indices = np.empty((n_rows, len(slots)), dtype=kind)
+    for position, slot in enumerate(slots):
+        indices[:, position] = slot
+    pointers = np.arange(n_rows + 1, dtype=kind) * len(slots)
+    parts = (np.ones(indices.size), indices.ravel(), pointers)
+    return sparse.csr_array(parts, shape=(n_rows, n_columns))
+
+
+def accumulate(cells: Sequence[Array], weights: Array, shape: tuple[int, int]) -> Array:
+    """Add each row's weight to each of its cells of a dense matrix."""
+    if not cells:
+        return np.zeros(shape)
+    total = np.bincount(cells[0], weights, shape[0] * shape[1]).astype(float, copy=False)
+    for more in cells[1:]:
+        total += np.bincount(more, weights, len(total))
+    return total.reshape(shape)
+
+
+class Pattern:
+    """The occupied cells of a sparse matrix, found once so that new weights cost one pass."""
+
+    def __init__(self, cells: Sequence[Array], height: int, width: int) -> None:
+        stacked = np.concatenate([np.zeros(0, dtype=np.intp), *cells])
+        occupied, positions = np.unique(stacked, return_inverse=True)
+        self._positions = np.split(positions, len(cells)) if cells else []
+        self._shape, kind = (height, width), np.int32 if len(stacked) < 2**31 else np.int64
+        self._columns = (occupied % max(width, 1)).astype(kind)
+        self._pointers = np.searchsorted(occupied, np.arange(height + 1) * width).astype(kind)
+
+    def fill(self, weights: Array) -> Any:
+        """Add each row's weight to each of its cells, and return the CSR matrix."""
+        values = accumulate(self._positions, weights, (1, len(self._columns)))[0]
+        return sparse.csr_array((values, self._columns, self._pointers), shape=self._shape)
