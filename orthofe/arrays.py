@@ -66,3 +66,12 @@ def solve_scaled(matrix: Array, right: Array) -> Array:
     scale = 1 / np.where(diagonal > 0, diagonal, 1.0)
     by_row = scale.reshape((-1,) + (1,) * (right.ndim - 1))
     return by_row * np.linalg.solve(matrix * np.outer(scale, scale), by_row * right)
+
+
+def least_share(part: Array, whole: Array) -> float:
+    """Return the least ratio of two quadratic forms, over the directions that ``whole`` spans."""
+    frame = whitener(whole[..., None])[..., 0]
+    frame = frame[:, np.diag(frame) > 0]
+    relative = frame.T @ part @ frame
+    usable = relative.size and np.isfinite(relative).all()
+    return float(np.linalg.eigvalsh(relative)[0]) if usable else np.nan

@@ -159,6 +159,10 @@ class Fold(ABC):
         """Adjust the linearization at the solution by any convention for the covariance."""
         return result
 
+    def information_share(self, theta: Array, information: Array) -> float | None:
+        """Return the share of order 1's information that ``information`` is, if it is at hand."""
+        return None
+
     def diagnose(self, theta: Array, information: Array) -> list[str]:
         """Return warnings about a solution, given the information of this fold's moment."""
         return []
@@ -196,3 +200,6 @@ class Problem(ABC):
     @abstractmethod
     def n_effects(self, rows: Array) -> int:
         """Count the effects that the masked rows identify, for the residual degrees of freedom."""
+
+    def check_clusters(self) -> None:  # noqa: B027
+        """Raise if the observations' scores cannot be summed within clusters."""

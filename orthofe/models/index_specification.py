@@ -15,6 +15,7 @@ from orthofe.estimation.panel.fold import PanelProblem
 from orthofe.estimation.problem import Effects, Problem, Target
 from orthofe.families import Family, Gaussian, Logit, Poisson, Probit
 from orthofe.models.index_targets import IndexTargets
+from orthofe.models.linear_components import linear_components
 from orthofe.projection.blocks.index import IndexPanel, flatten
 from orthofe.projection.blocks.linear import LinearPanel
 from orthofe.projection.equation import Order
@@ -106,11 +107,9 @@ class IndexSpecification(Specification):
         names = np.array(sample.names, dtype=object)
         # An intercept that the effects absorb, or a slope that they vary, is no surprise.
         expected = np.array([n in sample.loading_names or n == "const" for n in names], dtype=bool)
-        reasons = {
-            "absorbed by the fixed effects (constant within the units that carry information)": found.absorbed,
-            "collinear with the fixed effects and the other regressors": ~found.kept
-            & ~found.absorbed,
-        }
+        absorbed = "absorbed by the fixed effects (constant within the units that are informative)"
+        collinear = "collinear with the fixed effects and the other regressors"
+        reasons = {absorbed: found.absorbed, collinear: ~found.kept & ~found.absorbed}
         for reason, columns in reasons.items():
             for kind, which in ((self.warnings, ~expected), (self.notes, expected)):
                 if (columns & which).any():
@@ -215,6 +214,12 @@ class IndexSpecification(Specification):
 
     def counterfactual(self, new_data: Any) -> tuple[Target, Target]:
         return self._targets().counterfactual(new_data)
+
+    def variance_components(self, fit: Any, method: str, **options: Any) -> Any:
+        beyond_blocks = method != "orthogonal" or options.keys() - {"order"}
+        if self.linear_in_effects and self.sample.loadings is None and beyond_blocks:
+            return linear_components(self, fit, method, **options)
+        return None
 
     def draw(
         self, theta: Array, effects: Effects, fitted: Array, rng: np.random.Generator

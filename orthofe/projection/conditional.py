@@ -14,7 +14,7 @@ from orthofe.projection.equation import Linearization
 _NEGLIGIBLE = 42.0
 
 
-class _Conditional(ABC):
+class Conditional(ABC):
     """A conditional score over index blocks."""
 
     def __init__(self, blocks: Sequence[Any], n_units: int) -> None:
@@ -23,6 +23,13 @@ class _Conditional(ABC):
     @abstractmethod
     def _evaluate(self, number: int, theta: Array, weights: Array | None) -> tuple[Array, Any]:
         """Return a block's residuals and, for each row of ``weights``, its information."""
+
+    def thinned(self) -> "Conditional | None":
+        """Return the equation on a part of a large sample, whose root is a cheap starting point."""
+        if sum(block.rows.size for block in self.blocks) < 200_000:
+            return None
+        parts = [block.select(slice(-(-len(block.units) // 12))) for block in self.blocks]
+        return type(self)(parts, self.n_units)
 
     def moment(self, theta: Array) -> Array:
         total = np.zeros(len(theta))
@@ -46,7 +53,7 @@ def _cross(left: Array, factor: Array, right: Array, weights: Array) -> Array:
     return np.stack([(left * (factor * w)).reshape(len(left), -1) @ flat for w in weights])
 
 
-class ConditionalPoisson(_Conditional):
+class ConditionalPoisson(Conditional):
     """Given a unit's total, its counts are multinomial."""
 
     def _evaluate(self, number: int, theta: Array, weights: Array | None) -> tuple[Array, Any]:
@@ -61,7 +68,7 @@ class ConditionalPoisson(_Conditional):
         return block.endog - mean, _cross(centred, mean, centred, weights)
 
 
-class ConditionalLogit(_Conditional):
+class ConditionalLogit(Conditional):
     """The logit given each unit's number of successes, by inverting a characteristic function.
 
     With the effect set so that the observed count s is the expected one, P(S = s) is not small, and

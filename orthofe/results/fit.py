@@ -46,6 +46,8 @@ class Fit:
         """Solve each split's equation, and keep the result as `estimate`."""
         if isinstance(self.options.first_step, str) or self.spec.order == "full":
             self.spec.check_estimable()
+        if self.options.clusters:
+            self.problem.check_clusters()
         observations = self.problem.observations
         task = partial(self._solve_split, disp=disp)
         solutions = run_tasks(task, self.options.splitting.n_splits, n_jobs, progress)

@@ -280,7 +280,7 @@ class OrthoResults(LikelihoodModelResults):
         *,
         order: int | str | None = None,
         matrix: Any = None,
-        n_projections: int | None = None,
+        n_projections: int | str | None = None,
         seed: int | None = None,
     ) -> pd.DataFrame:
         """Estimate the variances and covariances of the effects, over rows.
@@ -292,11 +292,13 @@ class OrthoResults(LikelihoodModelResults):
             `OrthoOLS`, the heteroskedastic estimator of Kline, Saggio and Sølvsten (2020).
         order : int or "full", optional
             As in `get_margeff`.
-        matrix : array_like or sparse, optional
+        matrix : array_like or sparse, or a dict of them by name, optional
             For `OrthoOLS`: estimate this quadratic form in the stacked ``fixed_effects``.
-        n_projections, seed : int, optional
-            For `OrthoOLS`: the number of random projections for traces and leverages, and their
-            seed. By default these are exact when that is cheap.
+        n_projections : int or "exact", optional
+            For `OrthoOLS`: the number of random projections for traces and leverages. By default
+            these are exact when that is cheap.
+        seed : int, optional
+            The seed of the projections.
 
         Returns
         -------

@@ -89,7 +89,7 @@ class Specification(ABC):
         """The position, among the effects that a target is passed, of each name for one."""
 
     def exact_order(self, log: bool) -> int | None:
-        """Return the order at which averages of the mean, or its log, are fully orthogonal, if any."""
+        """Return any order at which averages of the mean, or its log, are fully orthogonal."""
         return None
 
     def default_target_order(self) -> int:

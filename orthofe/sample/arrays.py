@@ -71,7 +71,7 @@ def has_labels(*values: Any) -> bool:
 
 
 def array_options(frame: pd.DataFrame, labelled: bool, options: dict[str, Any]) -> dict[str, Any]:
-    """Apply the array form's default for missing values; with no index to align to, use position."""
+    """Apply the array form's default for missing values; without an index, align by position."""
     options = {"missing": "none", **options}
     positional = [
         k for k, v in options.items() if not labelled and has_labels(v) and len(v) == len(frame)

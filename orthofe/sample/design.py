@@ -27,7 +27,7 @@ MAX_COLUMNS = 2_000
 _MAX_CELLS = 1_000_000_000
 _HANDLES_MISSING = re.compile(r"\b(fillna|isna|isnull|notna|notnull|nan_to_num|isnan)\b")
 _READS_OTHER_ROWS = re.compile(r"\.\s*(shift|diff|pct_change|rolling|cumsum)\s*\(")
-_KEEP_NAN = patsy.NAAction(NA_types=[])
+_KEEP_NAN = patsy.NAAction(on_NA="raise", NA_types=[])
 
 Columns = Mapping[str, pd.Series]
 

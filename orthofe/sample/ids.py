@@ -146,7 +146,7 @@ def encode_dyads(ends: Sequence[IdColumns], rows: Array) -> Ids:
 
 
 def repeated_pairs(dyads: Ids, columns: Sequence[Array], factors: Sequence[Ids]) -> Array:
-    """Flag later listings of a pair at the same level of each factor, raising if one disagrees with the first."""
+    """Flag later listings of a pair at the same factor levels, raising if they conflict."""
     pair = dyads.codes.min(axis=1) * len(dyads.labels) + dyads.codes.max(axis=1)
     for factor in factors:
         pair = pd.factorize(pair)[0] * len(factor.labels) + factor.codes

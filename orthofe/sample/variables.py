@@ -123,7 +123,7 @@ def jumps(design: Design, columns: Mapping[str, pd.Series], name: str) -> bool:
 
 
 def _continuous(design: Design, columns: Mapping[str, pd.Series], name: str) -> Array:
-    """Flag the touched columns whose largest move shrinks as a grid over the variable is refined."""
+    """Flag the touched columns whose largest move shrinks on a finer grid of the variable."""
     values, moves = columns[name].to_numpy(dtype=float), []
     typical = int(np.abs(design.matrix(columns, len(values), name)).sum(axis=1).argmax())
     for count in (1_001, 100_001):

@@ -24,7 +24,7 @@ class RowFold(PanelFold):
     def _shares(self, theta: Array, rows: Array) -> Iterator[tuple[Block, Array, Array]]:
         """Yield each block, its rows' efficient scores, and their influence on the effects."""
         everyone, size = self.reference.at(theta), self.panel.n_effects
-        for block in self.steps.blocks(rows):
+        for block in self.panel.blocks(rows):
             effects = everyone[:, block.units]
             joint = block.joint_curvature(theta, effects, observed=False)
             scores = block.row_scores(theta, effects)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orthofe.arrays import Array, whitener
+from orthofe.arrays import Array, least_share
 from orthofe.estimation.panel.reference import Reference
 from orthofe.projection.blocks.panel import Block, Panel, profiled_information
 from orthofe.projection.equation import Linearization
@@ -63,8 +63,4 @@ class BlockEquation:
         """Return the least share of order 1's information that any combination of theta keeps."""
         scale = self.panel.moment_scale(theta)
         neyman = self.expected_information(theta, power=2) * np.outer(scale, scale)
-        frame = whitener(neyman[..., None])[..., 0]
-        # A split may leave a parameter to the other fold.
-        frame = frame[:, np.diag(frame) > 0]
-        relative = frame.T @ information @ frame
-        return float(np.linalg.eigvalsh(relative)[0]) if np.isfinite(relative).all() else np.nan
+        return least_share(information, neyman)

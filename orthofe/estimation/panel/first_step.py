@@ -9,23 +9,14 @@ from orthofe.arrays import Array
 from orthofe.errors import OrthoError
 from orthofe.estimation.panel.prior import Prior, fit_prior
 from orthofe.estimation.panel.reference import Modes
-from orthofe.projection.blocks.panel import Block, Panel
+from orthofe.projection.blocks.panel import Panel
 
 
 class FirstSteps:
-    """The blocks and the prior of one panel, built once and shared by its folds."""
+    """The first steps of one panel; its folds share one prior."""
 
     def __init__(self, panel: Panel, start: Array | None) -> None:
         self.panel, self.start = panel, start
-        self._blocks: list[tuple[Array, list[Block]]] = []
-
-    def blocks(self, rows: Array) -> list[Block]:
-        """Return the blocks of the masked rows, remembering the last few."""
-        for known, blocks in self._blocks:
-            if np.array_equal(known, rows):
-                return blocks
-        self._blocks = [*self._blocks[-2:], (rows, self.panel.blocks(rows))]
-        return self._blocks[-1][1]
 
     @cached_property
     def prior(self) -> Prior:
@@ -37,22 +28,22 @@ class FirstSteps:
                 "No unit has more rows than effects, so the effects cannot be estimated. Check "
                 "the id column, or supply the effects as first_step."
             )
-        return fit_prior(self.panel, self.blocks(long), self.panel.blocks(~long), self.start)
+        return fit_prior(self.panel, self.panel.blocks(long), self.panel.blocks(~long), self.start)
 
     def shrunk(self, rows: Array) -> Modes:
         """Return the posterior modes given the masked rows."""
-        return Modes(self.blocks(rows), self.prior)
+        return Modes(self.panel.blocks(rows), self.prior)
 
     def mle(self, rows: Array) -> Modes:
         """Return the MLEs given the masked rows, none of which may be saturated."""
         panel, size = self.panel, self.panel.n_effects
         if not panel.concave or panel.n_variances:
             flat = replace(self.prior, precision=np.zeros((size, size)))
-            return Modes(self.blocks(rows), flat)
+            return Modes(self.panel.blocks(rows), flat)
         theta, effects = panel.starting_theta, np.zeros((size, panel.n_units))
-        for block in self.blocks(rows):
+        for block in self.panel.blocks(rows):
             effects[:, block.units] = block.starting_effects(theta)
         slope = np.zeros((size, len(theta), panel.n_units))
         return Modes(
-            self.blocks(rows), Prior(theta, effects, effects, slope, np.zeros((size, size)))
+            self.panel.blocks(rows), Prior(theta, effects, effects, slope, np.zeros((size, size)))
         )

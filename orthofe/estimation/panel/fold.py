@@ -17,8 +17,10 @@ from orthofe.estimation.panel.reference import Fixed, Modes, Reference
 from orthofe.estimation.panel.starting import pooled_fit
 from orthofe.estimation.panel.totals import Expansion, saturated_total
 from orthofe.estimation.problem import Effects, FirstStep, Fold, Problem, Target, Totals, Usage
+from orthofe.estimation.solver import solve
 from orthofe.projection.blocks.engine import check_size
 from orthofe.projection.blocks.panel import Block, Panel
+from orthofe.projection.conditional import Conditional
 from orthofe.projection.equation import Equation, Linearization, Order
 
 _CONSTANT = "constant outcome"
@@ -62,16 +64,19 @@ class PanelFold(Fold):
             self._choose_start(keep=start is not None and self.panel.concave)
         self.metric = self._metric()
         self.equation = exact or self.at_order(int(order))
+        if start is None and isinstance(exact, Conditional) and (sketch := exact.thinned()):
+            rough = solve(sketch, self.start, self.metric, maxiter=15, tol=1e-2)
+            self.start = rough.theta if rough.converged else self.start
 
     @property
     def panel(self) -> Panel:
         """The panel, in the coordinates that this fold's first step needs."""
         return self.steps.panel
 
-    @property
+    @cached_property
     def blocks(self) -> list[Block]:
         """The blocks of the rows in the equation."""
-        return self.steps.blocks(self.usage.rows)
+        return self.panel.blocks(self.usage.rows)
 
     @cached_property
     def reference(self) -> Reference:
@@ -147,6 +152,7 @@ class PanelFold(Fold):
             return self.panel.profiled(self.blocks) if self.order or self._is_mle else None
         equation, informative = self.panel.conditional(self.usage.rows, self.blocks)
         if not self._split:
+            del self.blocks
             self.usage.drop("no other outcome with the same sufficient statistic", ~informative)
         return equation
 
@@ -163,6 +169,7 @@ class PanelFold(Fold):
             if self._unknown.any():
                 self.usage.drop("no finite effect", self._unknown[panel.units])
                 self.usage.check_not_empty()
+                vars(self).pop("blocks", None)
                 self.regular = self.regular & ~self._unknown[panel.units]
                 self.reference = self.steps.mle(self.regular)
 
@@ -214,7 +221,7 @@ class PanelFold(Fold):
             )
         if equation.order < 2 or (equation.order == 2 and self.panel.keeps_information):
             return found
-        share = equation.information_share(theta, information)
+        share = self.information_share(theta, information)
         if abs(share) < _NO_INFORMATION:
             raise NoOrthogonalMomentError(
                 f"Order {self.order} leaves no information about the coefficients: the basis spans "
@@ -227,6 +234,9 @@ class PanelFold(Fold):
                 "the equation may have no root. Use a lower order."
             )
         return found
+
+    def information_share(self, theta: Array, information: Array) -> float:
+        return self.at_order(1).information_share(theta, information)
 
     def effects(self, theta: Array) -> Effects:
         panel = self.panel
@@ -246,7 +256,7 @@ class PanelFold(Fold):
 
     def fitted(self, theta: Array) -> Array:
         effects, fitted = self.reference.at(theta), np.empty(len(self.signs))
-        for block in self.steps.blocks(np.ones_like(self.regular)):
+        for block in self.panel.blocks(np.ones_like(self.regular)):
             fitted[block.rows] = block.mean(theta, effects[:, block.units])
         fitted[self._unknown[self.panel.units]] = np.nan
         return np.where(self.signs != 0, self.panel.endog, fitted)
@@ -261,7 +271,7 @@ class PanelFold(Fold):
             values, jacobian[j] = saturated_total(target, theta, self.signs, weights, self.metric)
             contributions[:, j] = np.bincount(panel.units[rows], values, panel.n_units)
         needs_effects = not all(target.through_index for target in targets)
-        for whole in self.steps.blocks(self.regular):
+        for whole in self.panel.blocks(self.regular):
             if needs_effects:
                 frame = whitener(whole.ruler(theta, effects[:, whole.units]))
                 whole = whole.select(np.einsum("iin->in", frame).all(axis=0))

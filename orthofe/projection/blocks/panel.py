@@ -170,6 +170,7 @@ class Panel(ABC):
         self.unit_weights = np.ones(n_units)
         if weights is not None:
             self.unit_weights[units] = weights
+        self._recent: list[tuple[Array, list[Any]]] = []
         in_order = bool((units[1:] >= units[:-1]).all())
         self._by_unit = np.arange(len(units)) if in_order else np.argsort(units, kind="stable")
 
@@ -195,7 +196,20 @@ class Panel(ABC):
         return None
 
     def blocks(self, rows: Array) -> list[Any]:
-        """Cut the masked rows into blocks, without padding any unit."""
+        """Cut the masked rows into blocks, without padding any unit; the last few are kept."""
+        if not rows.any():
+            return []
+        for known, blocks in self._recent:
+            if np.array_equal(known, rows):
+                return blocks
+        self._recent = [*self._recent[-1:], (rows.copy(), self._cut(rows))]
+        return self._recent[-1][1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Copies may change what the blocks were built from, and workers can rebuild them.
+        return {**vars(self), "_recent": []}
+
+    def _cut(self, rows: Array) -> list[Any]:
         ordered, lengths = self._by_unit[rows[self._by_unit]], self.count(rows)
         first, blocks = np.cumsum(lengths) - lengths, []
         by_length = np.argsort(lengths, kind="stable")
