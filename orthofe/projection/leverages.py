@@ -114,8 +114,8 @@ class EffectRegression:
         if not right.shape[1]:
             return right
         if not self.exact:
-            scale = 10 * np.sqrt(np.einsum("i,ij,ij->j", reciprocal(self._diagonal), right, right))
-            return self._solver.solve(right, tol, scale)
+            size = np.sqrt(np.einsum("i,ij,ij->j", reciprocal(self._diagonal), right, right))
+            return self._solver.solve(right, tol, floor=2e-14 * size)
         reduced = right[self.cells.head] - self._means.T @ right[self.cells.shaft]
         return self._lift(self._root @ (self._root.T @ reduced)) + self._pivots[:, None] * right
 

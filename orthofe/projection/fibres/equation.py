@@ -74,7 +74,11 @@ class FibreEquation:
 
     def moment(self, theta: Array) -> Array:
         """Return the conditional score."""
-        return self._evaluate(theta, False)[0] @ self._exog
+        return self.residuals(theta) @ self._exog
+
+    def residuals(self, theta: Array) -> Array:
+        """Return each row's weighted outcome less its conditional mean."""
+        return self._evaluate(theta, False)[0]
 
     def linearize(self, theta: Array) -> Linearization:
         """Return the score with each block's part, and the conditional information."""

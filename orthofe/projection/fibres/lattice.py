@@ -40,18 +40,15 @@ def integer_blocks(
     rows = rows[np.lexsort((*-loadings[rows].T[::-1], blocks[rows]))]
     continuous = []
     for table in by_length(rows, blocks[rows]):
-        coordinates = _coordinates(loadings[table])
-        steps = _denominators(coordinates).max(axis=1, keepdims=True)
-        while (off := _off_grid(coordinates, steps) & (steps <= MOST_STEPS)).any():
-            first = np.take_along_axis(coordinates, off.argmax(axis=1)[:, None], axis=1)
-            finer = np.maximum(np.lcm(steps, _denominators(first)), steps + 1)
-            steps = np.where(off.any(axis=1, keepdims=True), finer, steps)
-        vanishing = (np.abs(coordinates) > _ROUNDING) & (np.abs(coordinates) <= _TOLERANCE)
-        discrete = ~((steps > MOST_STEPS) | vanishing).any(axis=(1, 2))
-        continuous.append(table[~discrete].ravel())
-        if discrete.any():
-            integers = np.rint(coordinates[discrete] * steps[discrete]).astype(np.int64)
-            yield table[discrete], integers, steps[discrete]
+        # A grid may show in a basis of rows, or only in the columns as they stand.
+        for rewrite in (_coordinates, _scaled):
+            coordinates = rewrite(loadings[table])
+            steps, discrete = _grids(coordinates)
+            if discrete.any():
+                integers = np.rint(coordinates[discrete] * steps[discrete]).astype(np.int64)
+                yield table[discrete], integers, steps[discrete]
+            table = table[~discrete]
+        continuous.append(table.ravel())
     rest = np.concatenate(continuous)
     if len(rest):
         changes = np.diff(loadings[rest], axis=0).any(axis=1) | (np.diff(blocks[rest]) != 0)
@@ -60,10 +57,25 @@ def integer_blocks(
             yield table, loaded, np.ones((len(table), 1, 1), np.int64)
 
 
+def _grids(coordinates: Array) -> tuple[Array, Array]:
+    """Return each column's common denominator, and flag the blocks whose columns all have one."""
+    steps = np.ones((len(coordinates), 1, coordinates.shape[2]), np.int64)
+    while (off := _off_grid(coordinates, steps) & (steps <= MOST_STEPS)).any():
+        first = np.take_along_axis(coordinates, off.argmax(axis=1)[:, None], axis=1)
+        finer = np.maximum(np.lcm(steps, _denominators(first)), steps + 1)
+        steps = np.where(off.any(axis=1, keepdims=True), finer, steps)
+    vanishing = (np.abs(coordinates) > _ROUNDING) & (np.abs(coordinates) <= _TOLERANCE)
+    return steps, np.asarray(~((steps > MOST_STEPS) | vanishing).any(axis=(1, 2)))
+
+
+def _scaled(loadings: Array) -> Array:
+    scale = np.abs(loadings).max(axis=1, keepdims=True)
+    return loadings / np.where(scale > 0, scale, 1.0)
+
+
 def _coordinates(loadings: Array) -> Array:
     """Express each block's rows in a basis of its own rows, which undoes any change of units."""
-    scale = np.abs(loadings).max(axis=1, keepdims=True)
-    result = loadings / np.where(scale > 0, scale, 1.0)
+    result = _scaled(loadings)
     every = np.arange(len(result))
     for j in range(result.shape[2]):
         pivot_rows = result[every, np.abs(result[:, :, j]).argmax(axis=1)]

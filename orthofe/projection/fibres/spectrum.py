@@ -142,7 +142,7 @@ def _nodes(grid: Array) -> tuple[Array, Array]:
 
 def spectra(table: Array, loadings: Array, steps: Array, endog: Array) -> Iterator[Spectrum]:
     """Batch (n, T) rows whose (n, T, p) loadings are integers over the denominators ``steps``."""
-    # In a basis of rows, the constant is in the span when every row's coordinates add up to one.
+    # The statistic includes the total when every row's coordinates add up to one.
     has_total = (np.abs((loadings / steps).sum(axis=2) - 1) < 1e-9).all(axis=1)
     for fixed_total in (True, False):
         chosen = has_total & endog[table].any(axis=1) if fixed_total else ~has_total

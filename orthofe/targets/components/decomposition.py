@@ -182,15 +182,10 @@ def _fit(
     design = design.subset(rows)
     present = design.indicators.T @ np.ones(design.n_rows) > 0
     codes = [np.cumsum(flags) - 1 for flags in design.split(present)]
-    compact = EffectDesign(
-        [code[factor] for code, factor in zip(codes, design.factors)],
-        design.dyads
-        and (
-            codes[len(design.factors)][design.dyads[0]],
-            codes[len(design.factors)][design.dyads[1]],
-        ),
-        design.standardized[0].controls,
-    )
+    recoded = [[code[end] for end in ends] for code, ends in zip(codes, design.coded)]
+    dyads = None if design.dyads is None else (recoded[-1][0], recoded[-1][1])
+    factors = [ends[0] for ends in recoded if len(ends) == 1]
+    compact = EffectDesign(factors, dyads, design.standardized[0].controls)
     weights = weights[rows] / weights[rows].mean()
     regression = EffectRegression(compact, exog[rows], weights, exact)
     centred = endog[rows] - np.average(endog[rows], weights=weights)

@@ -73,7 +73,7 @@ def own_form(name: str, matrix: Any, present: Array, n_columns: int) -> Quadrati
     if lost := np.count_nonzero(abs(given).sum(axis=1)[~present]):
         raise OrthoError(
             f"The matrix {name!r} involves {lost:,} levels that were pruned from the sample. Give "
-            'them zeros: attrs["rows"] of variance_components() flags the rows that are kept.'
+            'them zeros: attrs["pruned_rows"] of variance_components() lists the rows lost.'
         )
     given = given[present][:, present]
     given.resize((n_columns, n_columns))
