@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -177,7 +178,7 @@ class Estimate:
         by_fold = [fold.effects(theta) for fold, theta in self.folds]
         return [_mean_of_known(np.array(sets)) for sets in zip(*by_fold)]
 
-    def average(self, targets: Sequence[Target], order: int, weights: Array) -> Average:
+    def average(self, targets: Sequence[Target], order: Order, weights: Array) -> Average:
         """Average debiased targets over rows with the given weights."""
         parts = [self._average(solution, targets, order, weights) for solution in self.solutions]
         *means, rows = (np.mean(v, axis=0) for v in zip(*(vars(p).values() for p in parts)))
@@ -185,9 +186,13 @@ class Estimate:
         return Average(values, own, jacobian, influence, rows > 0)
 
     def _average(
-        self, solution: Solution, targets: Sequence[Target], order: int, weights: Array
+        self, solution: Solution, targets: Sequence[Target], order: Order, weights: Array
     ) -> Average:
-        totals = [fold.totals(targets, order, solution.theta, weights) for fold in solution.folds]
+        # Only folds that can solve for a fully orthogonal target are ever passed "full".
+        totals = [
+            fold.totals(targets, cast(int, order), solution.theta, weights)
+            for fold in solution.folds
+        ]
         contributions = np.sum([part.contributions for part in totals], axis=0)
         times = np.sum([part.rows for part in totals], axis=0)
         counts = total_by(self.observations, weights * times, len(contributions))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+import inspect
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, ClassVar, NoReturn
 
 import numpy as np
@@ -13,6 +14,7 @@ from statsmodels.base.model import GenericLikelihoodModel
 from orthofe.errors import OrthoError, unknown
 from orthofe.results.fit import Fit
 from orthofe.results.options import flag, read_options
+from orthofe.results.path import OrderPath, fit_path
 from orthofe.results.record import FORMAT, check_format
 from orthofe.results.results import results_of
 from orthofe.results.specification import Specification
@@ -156,14 +158,48 @@ class OrthoBase(GenericLikelihoodModel):
             if name not in ("self", "unknown_options")
         }
         check_keywords(unknown_options, given)
-        spec, options = read_options(self._specification, given)
+        return self._fit(self._specification, given)[0]
+
+    def _fit(self, spec: Specification, given: Mapping[str, Any]) -> tuple[Any, Fit]:
+        spec, options = read_options(spec, given)
+        n_jobs = given["n_jobs"]
         if n_jobs not in (None, 1) and options.splitting.rule != "random":
             raise OrthoError(
                 "n_jobs spreads repeated splits over workers, so it needs split='random'."
             )
         fit = Fit(spec, options)
-        fit.solve(n_jobs, flag("progress", progress), flag("disp", disp))
-        return results_of(self._like(spec), fit)
+        fit.solve(n_jobs, flag("progress", given["progress"]), flag("disp", given["disp"]))
+        return results_of(self._like(spec), fit), fit
+
+    def fit_path(
+        self,
+        orders: Sequence[int | str] | None = None,
+        *,
+        margeff: bool | None = None,
+        **options: Any,
+    ) -> OrderPath:
+        """Fit the model at several orders, test each against the next, and select one.
+
+        Parameters
+        ----------
+        orders : list of int or "full", optional
+            The default is 0 to 4, or 0 to 2 where effects are crossed.
+        margeff : bool, optional
+            Whether to include average partial effects. The default is to, if there are any.
+        **options
+            Passed to `fit` at every order.
+
+        Returns
+        -------
+        OrderPath
+        """
+        parameters = inspect.signature(OrthoBase.fit).parameters.items()
+        defaults = {name: p.default for name, p in parameters if p.default is not p.empty}
+        check_keywords(options, defaults)
+        spec = self._specification
+        orders = range(5 if spec.sample.is_panel else 3) if orders is None else orders
+        margeff = None if margeff is None else flag("margeff", margeff)
+        return fit_path(lambda q: self._fit(spec.at_order(q), defaults | options), orders, margeff)
 
     def predict(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Refuse: coefficients and a matrix do not determine predictions without the effects."""

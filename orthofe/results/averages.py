@@ -5,15 +5,24 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper, Model
 
 from orthofe.arrays import Array
+from orthofe.results import plots
+from orthofe.results.record import Saved
 from orthofe.results.tables import Summary, estimates_frame
 
 _HEADINGS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 METHODS = tuple(_HEADINGS)
 
 
-class AverageResults:
+class _AsResults(LikelihoodModelResults):
+    @property
+    def llf(self) -> float:
+        raise AttributeError("Averages have no likelihood.")
+
+
+class AverageResults(Saved):
     """Orthogonal averages of functions of the effects, with their covariance.
 
     Attributes
@@ -80,6 +89,27 @@ class AverageResults:
         """Return a printable table that also says over which rows the averages ran."""
         about, table = self._description, self._table(alpha).rename(columns={"coef": self._heading})
         return Summary(f"{about['model']}: {self._title}", about["facts"], table, about["notes"])
+
+    def as_results(self) -> Any:
+        """Return the averages as statsmodels results, for table packages and for tests of them."""
+        model = Model(pd.Series(dtype=float, name=self._description["facts"][0][1]), hasconst=False)
+        model.data.xnames = list(self.params.index)
+        results = _AsResults(model, self.params.to_numpy(), self._covariance)
+        results.nobs, results.use_t, results.df_resid = self.nobs, self._df is not None, self._df
+        results.cov_type = dict(self._description["facts"])["Covariance"]
+        return LikelihoodResultsWrapper(results)
+
+    def plot(
+        self, names: Sequence[str] | str | None = None, alpha: float = 0.05, ax: Any = None
+    ) -> Any:
+        """Draw the named averages, by default all, with their intervals.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        label = f"{self._heading}, with {1 - alpha:.0%} intervals"
+        return plots.plot_intervals(self._table(alpha), names, label, ax)
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -8,7 +8,7 @@ import numpy as np
 from orthofe.arrays import Array
 from orthofe.errors import OrthoError, listed
 from orthofe.estimation.covariance import Sandwich, sandwich
-from orthofe.estimation.fitting import Average, Estimate, Solution, solve_folds
+from orthofe.estimation.fitting import Average, Estimate, Solution
 from orthofe.estimation.parallel import run_tasks
 from orthofe.estimation.problem import Problem, UnidentifiedError
 from orthofe.results.options import Options
@@ -26,7 +26,7 @@ class Fit:
     @cached_property
     def problem(self) -> Problem:
         """The model as arrays, with rows as observations if a cluster cuts across units."""
-        sample, by_row = self.spec.sample, False
+        sample, by_row = self.spec.sample, bool(self.options.clusters)
         if sample.is_panel:
             units = sample.factors[0].codes
             by_row = any(
@@ -63,9 +63,7 @@ class Fit:
                     self.problem.fold(spec.order, options.first_step, parts, options.start)
                     for parts in options.splitting.parts(groups, spec.sample.time, repeat)
                 ]
-                return solve_folds(
-                    folds, spec.order, options.maxiter, options.tol, _show if disp else None
-                )
+                return spec.solve(folds, options, _show if disp else None)
         except UnidentifiedError as error:
             named = listed(spec.names[i] for i in error.positions if i < len(spec.names))
             remedy = (

@@ -21,6 +21,17 @@ def check_format(state: dict[str, Any]) -> None:
         )
 
 
+class Saved:
+    """Saves its attributes under a format version, so that later releases can migrate them."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format": FORMAT, "attributes": vars(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_format(state)
+        vars(self).update(state["attributes"])
+
+
 @dataclass(frozen=True)
 class Record:
     """A fit's estimates and everything that is said about them."""
@@ -40,6 +51,7 @@ class Record:
     warnings: list[str]
     terms: dict[str, list[str]]
     scale: float
+    statistics: dict[str, Any]
 
 
 def record_of(fit: Fit) -> Record:
@@ -80,6 +92,8 @@ def record_of(fit: Fit) -> Record:
     facts += [
         (name.capitalize(), source or "array") for name, source in sample.offset_sources.items()
     ]
+    statistics, more = spec.statistics(estimate)
+    facts += more
     facts += [("Df Residuals", f"{fit.df_resid:,}"), ("Iterations", str(retvals["iterations"]))]
 
     variances = estimate.theta[reported][len(spec.names) - spec.n_variances :]
@@ -108,6 +122,7 @@ def record_of(fit: Fit) -> Record:
             if (kept := [n for n in names if n in spec.names])
         },
         float(variances[0]) if len(variances) == 1 else 1.0,
+        statistics,
     )
 
 

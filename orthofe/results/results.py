@@ -14,12 +14,13 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from orthofe.arrays import Array
 from orthofe.errors import OrthoError, check_choice, listed, warn
 from orthofe.estimation.problem import Effects
-from orthofe.results import targets
-from orthofe.results.averages import AverageResults, MarginalEffects
+from orthofe.results import plots
 from orthofe.results.fit import Fit
 from orthofe.results.options import Options
 from orthofe.results.record import FORMAT, Record, check_format, record_of
+from orthofe.results.simulation_methods import SimulationMethods
 from orthofe.results.tables import FrameSummary, Summary, estimates_frame
+from orthofe.results.target_methods import TargetMethods
 from orthofe.sample.effects import label_effects
 from orthofe.sample.new_data import NewRows, SampleRows
 
@@ -35,7 +36,7 @@ def _no_likelihood(name: str) -> property:
     return property(refuse, doc="Not defined, since the estimates maximise no likelihood.")
 
 
-class OrthoResults(LikelihoodModelResults):
+class OrthoResults(TargetMethods, SimulationMethods, LikelihoodModelResults):
     """The results of any orthofe model.
 
     ``params``, ``bse``, ``tvalues``, ``pvalues``, ``cov_params``, ``conf_int``, ``t_test``,
@@ -194,120 +195,21 @@ class OrthoResults(LikelihoodModelResults):
             values if isinstance(exog, np.ndarray | list) else pd.Series(values, rows.frame.index)
         )
 
-    def get_margeff(
-        self,
-        order: int | str | None = None,
-        at: str = "overall",
-        method: str = "dydx",
-        atexog: dict[str, Any] | None = None,
-        dummy: bool = True,
-        count: bool = False,
-    ) -> MarginalEffects:
-        """Estimate orthogonal average partial effects, one for each original variable.
+    def jtest(self) -> tuple[float, float, int]:
+        """Return Hansen's J statistic, its p-value and its degrees of freedom, after GMM."""
+        if "jtest" not in self._record.statistics:
+            raise OrthoError(
+                "The J test needs an OrthoModel with more moments than parameters, fitted on at "
+                "most one split."
+            )
+        return self._record.statistics["jtest"]
 
-        A variable moves through all its terms; factors change from their base level. Units with
-        a constant outcome count in the average. The covariance is of the fit's kind and includes
-        the noise in the effects.
-
-        Parameters
-        ----------
-        order : int or "full", optional
-            The default is the fit's order, or 3 after a "full" logit (2 with crossed effects).
-        at : "overall"
-            The only choice: effects are averaged over rows.
-        method : {"dydx", "eydx", "dyex", "eyex"}
-            Derivatives, the two semi-elasticities, or elasticities.
-        atexog : dict, optional
-            Values at which to hold some variables, by name.
-        dummy : bool
-            Whether a 0/1 variable changes from 0 to 1, or is differentiated.
-        count : False
-            For the effect of adding one to a count, use `get_counterfactual`.
-
-        Returns
-        -------
-        MarginalEffects
-
-        Raises
-        ------
-        NoOrthogonalMomentError
-            For ``order="full"`` where no such moment exists, as in a logit.
-        """
-        return targets.margeff(self._fit, order, at, method, atexog, dummy, count)
-
-    def get_average(
-        self, function: Any, over: str = "rows", order: int | str | None = None
-    ) -> AverageResults:
-        """Estimate the orthogonal average of a smooth function of effects, parameters and columns.
-
-        Parameters
-        ----------
-        function : str or callable, or a list or dict of them
-            An expression such as ``"a**2"``, or a NumPy function whose arguments are those
-            names. In a model from a patsy formula, a unit's intercept is ``a`` (or ``a_<id>``),
-            its slope on ``t`` is ``a_t``, and the coefficient of ``x`` is ``b_x``.
-        over : {"rows", "units"}
-            What counts equally, before any weights.
-        order : int or "full", optional
-            As in `get_margeff`.
-
-        Returns
-        -------
-        AverageResults
-        """
-        return targets.function_average(self._fit, function, over, order)
-
-    def get_counterfactual(self, new_data: Any, order: int | str | None = None) -> AverageResults:
-        """Estimate the average outcome at changed covariates, and its change from the actual.
-
-        Parameters
-        ----------
-        new_data : DataFrame or dict
-            The model's data with some covariates changed, or a dict of the changes alone.
-        order : int or "full", optional
-            As in `get_margeff`.
-
-        Returns
-        -------
-        AverageResults
-            With the rows ``counterfactual`` and ``difference``.
-        """
-        return targets.counterfactual(self._fit, new_data, order)
-
-    def variance_components(
-        self,
-        method: str = "orthogonal",
-        *,
-        order: int | str | None = None,
-        matrix: Any = None,
-        n_projections: int | str | None = None,
-        seed: int | None = None,
-    ) -> pd.DataFrame:
-        """Estimate the variances and covariances of the effects, over rows.
-
-        Parameters
-        ----------
-        method : {"orthogonal", "leave_out"}
-            The orthogonal moment, which in a linear model is the trace correction; or, for
-            `OrthoOLS`, the heteroskedastic estimator of Kline, Saggio and Sølvsten (2020).
-        order : int or "full", optional
-            As in `get_margeff`.
-        matrix : array_like or sparse, or a dict of them by name, optional
-            For `OrthoOLS`: estimate this quadratic form in the stacked ``fixed_effects``.
-        n_projections : int or "exact", optional
-            For `OrthoOLS`: the number of random projections for traces and leverages. By default
-            these are exact when that is cheap.
-        seed : int, optional
-            The seed of the projections.
-
-        Returns
-        -------
-        DataFrame
-            Rows such as ``var(worker)`` and ``cov(worker, firm)``; columns ``plugin``,
-            ``estimate`` and ``se``. Its ``attrs`` hold the sample's size and any notes.
-        """
-        options = {"matrix": matrix, "n_projections": n_projections, "seed": seed}
-        return targets.variance_components(self._fit, method, order, **options)
+    @property
+    def n_exact_moments(self) -> dict[int, int]:
+        """The number of fully orthogonal moments that a unit has, by its number of rows."""
+        if "n_exact_moments" not in self._record.statistics:
+            raise AttributeError('n_exact_moments needs order="full" in OrthoModel, or with lags.')
+        return dict(self._record.statistics["n_exact_moments"])
 
     def wald_test_terms(
         self,
@@ -381,6 +283,21 @@ class OrthoResults(LikelihoodModelResults):
         """Return `summary` with its tables as frames."""
         table = self._table(xname, alpha).rename(columns={"coef": "Coef.", "std err": "Std.Err."})
         return FrameSummary(self.summary(yname, xname, title, alpha), table)
+
+    def plot_coefficients(
+        self, names: Sequence[str] | str | None = None, alpha: float = 0.05, ax: Any = None
+    ) -> Any:
+        """Draw the named coefficients, by default all, with their intervals.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        table = self._table(None, alpha)
+        shown = table if names is not None or not self.df_model else table.iloc[: self.df_model]
+        return plots.plot_intervals(
+            shown, names, f"coefficient, with {1 - alpha:.0%} intervals", ax
+        )
 
     def get_prediction(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Refuse: one row's prediction has no valid interval."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,7 +12,8 @@ import numpy as np
 
 from orthofe.arrays import Array
 from orthofe.errors import NoOrthogonalMomentError
-from orthofe.estimation.problem import Effects, Problem, Target
+from orthofe.estimation.fitting import Estimate, Solution, solve_folds
+from orthofe.estimation.problem import Effects, Fold, Problem, Target
 from orthofe.projection.equation import Order
 from orthofe.sample.effects import EffectSet
 from orthofe.sample.new_data import NewRows
@@ -40,6 +41,8 @@ class Specification(ABC):
     exog: Array
     n_variances = 0
     linear_in_effects = False
+    # Whether its folds' `totals` take order "full", raising where a target has no such moment.
+    solves_full_targets = False
 
     def __init__(self, sample: Sample, order: Order) -> None:
         self.sample, self.order = sample, order
@@ -62,6 +65,14 @@ class Specification(ABC):
     @abstractmethod
     def problem(self, by_row: bool) -> Problem:
         """Reduce the model to arrays; ``by_row`` makes rows the observations even in a panel."""
+
+    def solve(self, folds: Sequence[Fold], options: Any, report: Any) -> Solution:
+        """Solve one split's equation."""
+        return solve_folds(folds, self.order, options.maxiter, options.tol, report)
+
+    def statistics(self, estimate: Estimate) -> tuple[dict[str, Any], list[tuple[str, str]]]:
+        """Return plain data for the results' further members, and facts for the summary."""
+        return {}, []
 
     def default_first_step(self, split: bool) -> str:
         """Return the first step to use when the user names none."""

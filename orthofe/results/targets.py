@@ -8,7 +8,15 @@ import numpy as np
 import pandas as pd
 
 from orthofe.arrays import Array
-from orthofe.errors import OrthoError, check_choice, check_count, listed, unknown, warn
+from orthofe.errors import (
+    NoOrthogonalMomentError,
+    OrthoError,
+    check_choice,
+    check_count,
+    listed,
+    unknown,
+    warn,
+)
 from orthofe.estimation.fitting import Average
 from orthofe.estimation.problem import Target
 from orthofe.projection.blocks.engine import MAX_ORDER
@@ -54,17 +62,26 @@ def average(
     """Average targets at the requested order; from ``exact`` on, every order is the same."""
     spec, notes = fit.spec, []
     label = spec.order if order is None else read_order(order)
-    if label == "full" and exact is None:
-        if order is not None:
-            raise spec.refuse_full_target()
-        label = spec.default_target_order()
-        notes.append(f"These averages have no fully orthogonal moment, so they use order {label}.")
     if exact is not None and (label == "full" or label >= exact):
         label = "full"
+
+    def attempt(label: Order) -> Average:
+        if label == "full" and exact is None and not spec.solves_full_targets:
+            raise spec.refuse_full_target()
+        used = exact if label == "full" and exact is not None else label
+        with np.errstate(all="ignore"):
+            return fit.estimate.average(list(targets.values()), used, weights)
+
+    try:
+        result = attempt(label)
+    except NoOrthogonalMomentError:
+        if order is not None or label != "full":
+            raise
+        label = spec.default_target_order()
+        notes.append(f"These averages have no fully orthogonal moment, so they use order {label}.")
+        result = attempt(label)
+    if label == "full":
         notes.append("These averages are fully orthogonal.")
-    with np.errstate(all="ignore"):
-        used = exact if label == "full" else label
-        result = fit.estimate.average(list(targets.values()), int(used or 0), weights)
     if (undefined := ~np.isfinite(result.values)).any():
         raise OrthoError(
             f"{listed(np.array(list(targets))[undefined])} is not finite in some rows at the first "
@@ -203,6 +220,11 @@ def _function_target(fit: Fit, expression: Expression) -> FunctionLevel:
     params = {f"b_{name}" if name in available else name: i for i, name in enumerate(spec.names)}
     params |= {f"b_{name}": i for i, name in enumerate(spec.names) if f"b_{name}" not in available}
     names = expression.columns([*spec.effect_symbols, *params], available)
+    if sample.endog_name in names:
+        raise OrthoError(
+            f"An average cannot read the outcome {sample.endog_name!r}: it is correlated with the "
+            "error in the effects, so the result would not be orthogonal. Use the model's mean."
+        )
     bound = Bound(expression, params, spec.effect_symbols, names)
     columns = [read_numbers(sample, name) for name in names]
     bound.check_row_by_row(

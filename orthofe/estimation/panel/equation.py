@@ -41,7 +41,8 @@ class BlockEquation:
             own, part = block.score_derivative(
                 theta, effects[:, units], tangent[..., units], self.order, self.metric
             )
-            scores[:, units], jacobians = own * block.weights, jacobians + part
+            scores[:, units] += own * block.weights
+            jacobians = jacobians + part
         # A projected score keeps the information equality: its variance is minus its slope.
         information = -jacobians[-1] * self.panel.moment_scale(theta)
         return Linearization(

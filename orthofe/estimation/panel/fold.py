@@ -236,7 +236,8 @@ class PanelFold(Fold):
         return found
 
     def information_share(self, theta: Array, information: Array) -> float:
-        return self.at_order(1).information_share(theta, information)
+        neyman = replace(self.at_order(1), blocks=self.panel.blocks(self.regular))
+        return neyman.information_share(theta, information)
 
     def effects(self, theta: Array) -> Effects:
         panel = self.panel

@@ -1,0 +1,41 @@
+"""A fit's parameters and partial effects as one vector, for comparing fits."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from orthofe.arrays import Array
+from orthofe.results.fit import Fit
+from orthofe.results.targets import partial_effects
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Named estimates, with each observation's influence on them."""
+
+    fit: Fit
+    names: list[str]
+    values: Array
+    errors: Array
+    influence: Array
+    rows: Array
+
+    def frame(self) -> pd.DataFrame:
+        """Return the estimates and their standard errors."""
+        return pd.DataFrame({"estimate": self.values, "se": self.errors}, self.names)
+
+
+def estimates_of(fit: Fit, margeff: bool) -> Estimates:
+    """Return a fit's parameters and, if asked, its partial effects."""
+    estimate, size = fit.estimate, len(fit.spec.names)
+    names, values, rows = list(fit.spec.names), estimate.theta[:size], estimate.usage.rows
+    variances, influence = np.diag(fit.covariance().matrix)[:size], estimate.influence()[:, :size]
+    if margeff:
+        averaged = partial_effects(fit, None, "dydx", True, None)
+        average = averaged.average
+        names += [f"dy/dx[{name}]" for name in averaged.names]
+        variances = np.r_[variances, np.diag(fit.average_covariance(average).matrix)]
+        values, rows = np.r_[values, average.values], rows | average.rows
+        influence = np.hstack([influence, average.influence])
+    return Estimates(fit, names, values, np.sqrt(variances), influence, rows)

@@ -1,0 +1,101 @@
+"""Plots. Matplotlib is optional, and imported only here."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from orthofe.errors import OrthoError, unknown
+from orthofe.estimation.parallel import require
+
+_MOST_PANELS, _PANELS_ACROSS = 12, 3
+
+
+def _pyplot() -> Any:
+    return require("matplotlib.pyplot", "plot", "Plotting")
+
+
+def _literal(name: Any) -> str:
+    """Stop matplotlib from reading a name with dollar signs as mathematics."""
+    return str(name).replace("$", r"\$")
+
+
+def choose(
+    names: Sequence[str] | str | None, available: Sequence[str], most: int | None = None
+) -> list[str]:
+    """Return the names to draw; by default all, or the last ``most``, since dummies come first."""
+    if names is None:
+        return list(available)[-(most or len(available)) :]
+    chosen = [names] if isinstance(names, str) else list(names)
+    for name in chosen:
+        if name not in available:
+            raise unknown("name", name, available)
+    if not chosen:
+        raise OrthoError("names is empty, so there is nothing to draw.")
+    return chosen
+
+
+def _panels(count: int, ax: Any) -> tuple[Any, list[Any]]:
+    if ax is not None:
+        axes = list(np.ravel(ax))
+        if len(axes) != count:
+            raise OrthoError(
+                f"This plot has {count} panels, and ax holds {len(axes)}. Choose with names."
+            )
+        return axes[0].figure, axes
+    across = 2 if count == 4 else min(count, _PANELS_ACROSS)
+    down = -(-count // across)
+    figure, grid = _pyplot().subplots(
+        down, across, figsize=(4 * across, 3.1 * down), squeeze=False, layout="constrained"
+    )
+    for spare in grid.ravel()[count:]:
+        spare.remove()
+    return figure, list(grid.ravel()[:count])
+
+
+def plot_intervals(table: pd.DataFrame, names: Any, label: str, ax: Any) -> Any:
+    """Draw each row's first column, with its last two as an interval."""
+    table = table.loc[choose(names, list(table.index))]
+    if ax is None:
+        ax = _pyplot().subplots(figsize=(6, 1.2 + 0.35 * len(table)), layout="constrained")[1]
+    positions = np.arange(len(table))
+    ax.axvline(0, color="0.6", linewidth=0.8)
+    ax.hlines(positions, table.iloc[:, -2], table.iloc[:, -1], color="C0")
+    ax.plot(table.iloc[:, 0], positions, "o", color="C0")
+    ax.set_yticks(positions, [_literal(name) for name in table.index])
+    ax.set(xlabel=label, ylim=(len(table) - 0.5, -0.5))
+    return ax.figure
+
+
+def plot_path(table: pd.DataFrame, selected: Any, names: Any, ax: Any) -> Any:
+    """Draw each estimate against the order, marking the selected order."""
+    names = choose(names, list(table["name"].unique()), _MOST_PANELS)
+    figure, axes = _panels(len(names), ax)
+    orders = list(table["order"].unique())
+    for name, panel in zip(names, axes):
+        rows = table[table["name"] == name]
+        positions = [orders.index(order) for order in rows["order"]]
+        if selected is not None:
+            panel.axvspan(orders.index(selected) - 0.3, orders.index(selected) + 0.3, color="0.92")
+        panel.vlines(positions, rows["lower"], rows["upper"], color="C0")
+        panel.plot(positions, rows["estimate"], "o-", color="C0", linewidth=0.8)
+        panel.set_xticks(range(len(orders)), [str(order) for order in orders])
+        panel.set(title=_literal(name), xlabel="order (selected: shaded)")
+    return figure
+
+
+def plot_moments(table: pd.DataFrame, names: Any, ax: Any) -> Any:
+    """Draw the expected moment against the error in the effects, one line for each order."""
+    names = choose(names, list(table["parameter"].unique()), _MOST_PANELS)
+    figure, axes = _panels(len(names), ax)
+    for name, panel in zip(names, axes):
+        panel.axhline(0, color="0.6", linewidth=0.8)
+        for order, rows in table[table["parameter"] == name].groupby("order", sort=False):
+            (line,) = panel.plot(rows["error"], rows["moment"], label=f"order {order}")
+            band = rows["moment"] - 2 * rows["se"], rows["moment"] + 2 * rows["se"]
+            panel.fill_between(rows["error"], *band, color=line.get_color(), alpha=0.2, linewidth=0)
+        panel.set(title=_literal(name), xlabel="error in the effects")
+    axes[0].set_ylabel("expected moment, as a bias")
+    axes[0].legend(frameon=False)
+    return figure

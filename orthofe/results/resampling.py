@@ -1,0 +1,273 @@
+"""Simulating from a fit, and bootstrapping it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from orthofe.arrays import Array
+from orthofe.errors import OrthoError, check_choice, check_count, warn
+from orthofe.estimation.parallel import run_tasks
+from orthofe.estimation.problem import Effects
+from orthofe.results.estimates import estimates_of
+from orthofe.results.fit import Fit
+from orthofe.results.options import Options, flag
+from orthofe.results.record import Saved
+from orthofe.results.specification import Specification
+from orthofe.results.tables import Summary, check_alpha
+from orthofe.results.targets import partial_effects
+from orthofe.sample.ids import Ids
+
+_MOST_SIMULATED_CELLS = 500_000_000
+
+
+@dataclass(frozen=True)
+class Truth:
+    """A fitted model to draw outcomes from; each draw's number seeds it."""
+
+    spec: Specification
+    theta: Array
+    effects: Effects
+    fitted: Array
+    seed: int
+
+    def __call__(self, number: int) -> Array:
+        known = ~np.isnan(self.fitted)
+        rng = np.random.default_rng([self.seed, number])
+        drawn = self.spec.draw(self.theta, self.effects, np.where(known, self.fitted, 0.0), rng)
+        return np.where(known, drawn, np.nan)
+
+
+def simulate(truth: Truth, nsim: int | None, n_jobs: int | None, progress: bool) -> Any:
+    """Implement `simulate`."""
+    sample, count = truth.spec.sample, check_count("nsim", 1 if nsim is None else nsim)
+    if count * len(sample) > _MOST_SIMULATED_CELLS:
+        raise OrthoError(
+            f"{count:,} draws of {len(sample):,} rows exceed the limit of "
+            f"{_MOST_SIMULATED_CELLS:,} cells. Draw fewer at a time, with different seeds."
+        )
+    draws = run_tasks(truth, count, n_jobs, flag("progress", progress))
+    if nsim is None:
+        return pd.Series(draws[0], sample.index, name=sample.endog_name)
+    return pd.DataFrame(np.column_stack(draws), sample.index)
+
+
+def stack_groups(
+    spec: Specification, groups: Array, picks: Array
+) -> tuple[Specification, Array, Array]:
+    """Return the model on copies of the picked groups of rows, with each row's origin and copy.
+
+    Each copy of a level that lies within one group gets effects of its own.
+    """
+    lengths, ordered = np.bincount(groups), np.argsort(groups, kind="stable")
+    sizes = lengths[picks]
+    copies = np.repeat(np.arange(len(picks)), sizes)
+    shift = (np.cumsum(lengths) - lengths)[picks] - (np.cumsum(sizes) - sizes)
+    rows = ordered[shift[copies] + np.arange(len(copies))]
+    sample, factors = spec.sample.take(rows), []
+    for whole, ids in zip(spec.sample.factors, sample.factors):
+        if _is_nested(whole.codes, groups):
+            labels, codes = np.unique(copies * len(ids.labels) + ids.codes, return_inverse=True)
+            ids = Ids(ids.name, codes, pd.RangeIndex(len(labels)))
+        factors.append(ids)
+    return spec.on(replace(sample, factors=tuple(factors)).evaluated()), rows, copies
+
+
+def effects_on(old: Specification, new: Specification, effects: Effects, rows: Array) -> Effects:
+    """Carry effects over to a model whose rows are the given rows of another."""
+    carried = []
+    for before, after, values in zip(old.effect_sets, new.effect_sets, effects):
+        if before.ids is not None and after.ids is not None:
+            origin = np.empty(len(after.ids.labels), dtype=int)
+            origin[after.ids.codes] = before.ids.codes[rows]
+            values = values[origin]
+        carried.append(values)
+    return carried
+
+
+def _is_nested(codes: Array, groups: Array) -> bool:
+    owner = np.empty(codes.max() + 1, dtype=groups.dtype)
+    owner[codes] = groups
+    return bool((owner[codes] == groups).all())
+
+
+@dataclass(frozen=True)
+class _Replicate:
+    """One bootstrap draw, refitted with the same options."""
+
+    spec: Specification
+    options: Options
+    truth: Truth | None
+    groups: Array | None
+    margeff: bool
+    seed: int
+
+    def __call__(self, number: int) -> pd.DataFrame | None:
+        try:
+            fit = self._fit(number)
+            if not all(solution.converged for solution in fit.estimate.solutions):
+                return None
+            with np.errstate(all="ignore"):
+                return estimates_of(fit, self.margeff).frame()
+        except OrthoError:
+            return None
+
+    def _fit(self, number: int) -> Fit:
+        spec, options = self.spec, self.options
+        if self.truth is not None:
+            drawn = self.truth(number)
+            rows = np.flatnonzero(~np.isnan(drawn))
+            new = spec.with_outcome(np.where(np.isnan(drawn), spec.sample.endog, drawn))
+            if len(rows) < len(drawn):
+                new = new.on(new.sample.take(rows).evaluated())
+            clusters = {name: codes[rows] for name, codes in options.clusters.items()}
+        else:
+            assert self.groups is not None
+            count = self.groups.max() + 1
+            picks = np.random.default_rng([self.seed, number]).integers(count, size=count)
+            new, rows, copies = stack_groups(spec, self.groups, picks)
+            clusters = dict.fromkeys(options.clusters, copies)
+        if new.names != spec.names:
+            raise OrthoError("This draw does not identify every coefficient.")
+        if not isinstance(options.first_step, str):
+            options = replace(options, first_step=effects_on(spec, new, options.first_step, rows))
+        return Fit(new, replace(options, clusters=clusters))
+
+
+def _resampled_groups(spec: Specification, options: Options) -> Array:
+    sample = spec.sample
+    if not sample.factors or sample.dyads is not None or sample.controls is not None:
+        raise OrthoError(
+            "This model has no independent units to resample. Use method='parametric'."
+        )
+    units = max(sample.factors, key=lambda ids: len(ids.labels)).codes
+    clusters = list(options.clusters.values())
+    if len(clusters) > 1 or (clusters and not _is_nested(units, clusters[0])):
+        raise OrthoError(
+            "Resampling keeps units whole, so it cannot follow clusters that cut across them. Use "
+            "method='parametric', or one dimension of clusters that contain the units."
+        )
+    return clusters[0] if clusters else units
+
+
+def bootstrap(
+    fit: Fit,
+    truth: Truth,
+    nrep: int,
+    method: str,
+    margeff: bool,
+    n_jobs: int | None,
+    progress: bool,
+) -> "BootstrapResults":
+    """Implement `bootstrap`."""
+    check_choice("method", method, ("units", "parametric"))
+    nrep, margeff = check_count("nrep", nrep, 2), flag("margeff", margeff)
+    spec, options, original = fit.spec, fit.options, estimates_of(fit, margeff).frame()
+    target = original["estimate"].copy()
+    if method == "units":
+        task = _Replicate(
+            spec, options, None, _resampled_groups(spec, options), margeff, truth.seed
+        )
+    else:
+        task = _Replicate(spec, options, truth, None, margeff, truth.seed)
+        if margeff:
+            # Draws come from the first step's effects, whose true partial effects are the plug-in.
+            target.iloc[len(spec.names) :] = partial_effects(
+                fit, 0, "dydx", True, None
+            ).average.values
+    draws = run_tasks(task, nrep, n_jobs, flag("progress", progress))
+    good = {i: d for i, d in enumerate(draws) if d is not None and d.index.equals(original.index)}
+    if len(good) < 2:
+        raise OrthoError(
+            f"Only {len(good)} of {nrep} bootstrap draws could be fitted. The sample is too small "
+            "or the order too high."
+        )
+    if len(good) < nrep:
+        warn(
+            f"{nrep - len(good)} of {nrep} bootstrap draws had no root or did not identify every "
+            "coefficient. They are left out, which understates the uncertainty."
+        )
+    values, errors = (
+        pd.DataFrame({i: d[c] for i, d in good.items()}).T for c in ("estimate", "se")
+    )
+    return BootstrapResults(method, original["estimate"], target, values, errors, nrep - len(good))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class BootstrapResults(Saved):
+    """The draws of a bootstrap. It unpacks, as statsmodels' does, to mean, deviation and draws.
+
+    Attributes
+    ----------
+    method : str
+    params : Series
+        The original estimates.
+    truth : Series
+        The values that hold in the world that the draws come from.
+    draws, draws_bse : DataFrame
+        Each draw's estimates and their standard errors, one draw a row.
+    n_failed : int
+        The draws that could not be fitted, and are left out.
+    """
+
+    method: str
+    params: pd.Series
+    truth: pd.Series
+    draws: pd.DataFrame
+    draws_bse: pd.DataFrame
+    n_failed: int
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.draws.mean(), self.bse, self.draws))
+
+    def __getitem__(self, position: int) -> Any:
+        return tuple(self)[position]
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard deviation of the draws."""
+        return self.draws.std()
+
+    @property
+    def bias(self) -> pd.Series:
+        """The mean of the draws less ``truth``."""
+        return self.draws.mean() - self.truth
+
+    def coverage(self, alpha: float = 0.05) -> pd.Series:
+        """Return the share of draws whose own normal interval holds ``truth``."""
+        check_alpha(alpha)
+        return (
+            (self.draws - self.truth).abs() <= stats.norm.isf(alpha / 2) * self.draws_bse
+        ).mean()
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return percentile intervals, moved from ``truth`` to the original estimates."""
+        check_alpha(alpha)
+        ends = (self.draws - self.truth + self.params).quantile([alpha / 2, 1 - alpha / 2])
+        return ends.T.set_axis([0, 1], axis=1)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the estimates with the bootstrap's bias, errors, coverage and intervals."""
+        low, high = self.conf_int(alpha).T.to_numpy()
+        columns = {"estimate": self.params, "bias": self.bias, "std err": self.bse}
+        columns |= {
+            "coverage": self.coverage(alpha),
+            f"[{alpha / 2:g}": low,
+            f"{1 - alpha / 2:g}]": high,
+        }
+        return pd.DataFrame(columns)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return `summary_frame` as a printable table."""
+        facts = [
+            ("Method", self.method),
+            ("Draws", f"{len(self.draws):,} ({self.n_failed} failed)"),
+        ]
+        note = f"The simulation error of each bias is std err / {np.sqrt(len(self.draws)):.1f}."
+        return Summary("Bootstrap", facts, self.summary_frame(alpha), [note])
+
+    def __repr__(self) -> str:
+        return str(self.summary())

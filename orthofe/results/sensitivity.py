@@ -1,0 +1,91 @@
+"""How the expected moment moves when the effects are wrong, by simulation on the user's design."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from orthofe.arrays import Array
+from orthofe.errors import OrthoError, check_count, unknown
+from orthofe.estimation.problem import Effects
+from orthofe.projection.equation import Order
+from orthofe.results.fit import Fit
+from orthofe.results.resampling import Truth, effects_on, stack_groups
+from orthofe.results.specification import Specification
+from orthofe.results.targets import read_order
+
+_ROWS_IN_A_DRAW = 30_000
+
+
+def expected_moment(
+    fit: Fit, truth: Truth, orders: Sequence[Any], errors: Any, effect: str | None, nsim: int
+) -> pd.DataFrame:
+    """Implement `expected_moment`."""
+    spec, checked, nsim = fit.spec, [read_order(q) for q in orders], check_count("nsim", nsim, 2)
+    places = {
+        name: (i, j) for i, one in enumerate(spec.effect_sets) for j, name in enumerate(one.columns)
+    }
+    effect = next(iter(places)) if effect is None else effect
+    if effect not in places:
+        raise unknown("effect", effect, places)
+    which, column = places[effect]
+    values = truth.effects[which].reshape(len(truth.effects[which]), -1)
+    if errors is None:
+        errors = np.linspace(-1, 1, 9) * (
+            np.std(values[np.isfinite(values[:, column]), column]) or 1.0
+        )
+    errors = np.array(errors, dtype=float)
+    if errors.ndim != 1 or not np.isfinite(errors).all() or not len(errors) or not checked:
+        raise OrthoError("orders and errors must each be a list of at least one finite value.")
+    direction = np.eye(values.shape[1])[column]
+
+    draws = []
+    for number in range(nsim):
+        drawn, effects = _draw(truth, number)
+        problem = drawn.problem(False)
+
+        def equation(
+            order: Order, error: float, effects: Effects = effects, problem: Any = problem
+        ) -> Any:
+            moved = list(effects)
+            moved[which] = effects[which] + error * direction.squeeze()
+            return problem.fold(order, moved, None, truth.theta)
+
+        with np.errstate(all="ignore"):
+            draws.append([_curve(equation, order, errors, truth.theta) for order in checked])
+    shifts: Array = np.array(draws)[..., : len(spec.names)]
+    index = pd.MultiIndex.from_product(
+        [checked, errors, spec.names], names=["order", "error", "parameter"]
+    )
+    columns = {"moment": shifts.mean(axis=0), "se": shifts.std(axis=0, ddof=1) / np.sqrt(nsim)}
+    return pd.DataFrame(
+        {name: value.ravel() for name, value in columns.items()}, index
+    ).reset_index()
+
+
+def _curve(equation: Any, order: Order, errors: Array, theta: Array) -> Array:
+    """Return the moment at each error in units of theta, less its noise at no error."""
+    centre = equation(order, 0.0).linearize(theta)
+    moments = np.array([equation(order, error).moment(theta) - centre.moment for error in errors])
+    return -np.linalg.lstsq(centre.jacobian, moments.T, rcond=None)[0].T
+
+
+def _draw(truth: Truth, number: int) -> tuple[Specification, Effects]:
+    """Draw outcomes from the fitted model; a panel is resized to a fixed number of rows."""
+    spec, effects, fitted = truth.spec, truth.effects, truth.fitted
+    if spec.sample.is_panel:
+        units = spec.sample.factors[0].codes
+        usable = np.flatnonzero(np.isfinite(effects[0].reshape(len(effects[0]), -1)).all(axis=1))
+        count = int(np.ceil(_ROWS_IN_A_DRAW * len(effects[0]) / len(units)))
+        picks = np.resize(np.random.default_rng([truth.seed, number]).permutation(usable), count)
+        stacked, rows, _ = stack_groups(spec, units, picks)
+        spec, effects, fitted = stacked, effects_on(spec, stacked, effects, rows), fitted[rows]
+    elif not all(np.isfinite(values).all() for values in effects):
+        raise OrthoError('This needs a finite effect at every level. Fit with first_step="shrink".')
+    drawn = spec.with_outcome(Truth(spec, truth.theta, effects, fitted, truth.seed)(number))
+    if drawn.names != truth.spec.names:
+        raise OrthoError(
+            "A simulated sample does not identify every coefficient. Drop rare regressors."
+        )
+    return drawn, effects
