@@ -10,16 +10,11 @@ from orthofe.arrays import Array
 from orthofe.errors import OrthoError
 from orthofe.estimation.crossed.data import IndexData
 from orthofe.estimation.crossed.first_step import Step
-from orthofe.estimation.crossed.totals import check_second_order, family_at
-from orthofe.projection.crossed import rank
+from orthofe.estimation.crossed.limits import check_order
+from orthofe.estimation.crossed.separate_totals import check_separable, effect_errors
 from orthofe.projection.crossed.index import SecondOrderIndex
 from orthofe.projection.crossed.separate import Cells, Errors
 from orthofe.projection.differences import differentiate
-
-NOT_CONNECTED = (
-    "The variances of the effects are not identified: the groups fall into disconnected sets, or "
-    "one factor is nested in another. Fit the largest connected set alone."
-)
 
 
 @dataclass(frozen=True)
@@ -35,16 +30,20 @@ class Components:
     estimate: Array
     variance: Array
     jacobian: Array
+    rows: Array
 
 
 def debiased_components(
-    cells: Cells, expand: Callable[[Array], tuple[Array, Errors]], theta: Array, metric: Array
+    cells: Cells,
+    expand: Callable[[Array], tuple[Array, Errors]],
+    theta: Array,
+    metric: Array,
+    rows: Array,
 ) -> Components:
     """Estimate the components; ``expand`` gives the reference effects and errors at a theta."""
     size = len(cells.local)
     pairs = [(i, i) for i in range(size)] + list(combinations(range(size), 2))
-    equal = np.full(cells.design.n_rows, 1 / cells.design.n_rows)
-    shares = np.array([cells.collect(np.outer(unit, equal)) for unit in np.eye(size)])
+    shares = cells.shares()
     where = tuple(zip(*pairs))
 
     def covariance(first: Array, second: Array) -> Array:
@@ -53,9 +52,7 @@ def debiased_components(
 
     def estimate(effects: Array, errors: Errors) -> Array:
         linear = covariance(effects, errors.shift)
-        solved = np.array([cells.solve(errors.inverse, share) for share in shares])
-        of_means = solved @ np.transpose([cells.multiply(errors.middle, v) for v in solved])
-        of_means += np.outer(shares @ errors.step, shares @ errors.step)
+        of_means = shares @ np.transpose([errors.apply(cells, share) for share in shares])
         quadratic = errors.square(cells).mean(axis=-1) - of_means
         return (covariance(effects, effects) + linear + linear.T + quadratic)[where]
 
@@ -65,7 +62,7 @@ def debiased_components(
     if len(theta):
         jacobian = differentiate(lambda step: estimate(*expand(theta + step)), metric)
     plugin = covariance(effects, effects)[where]
-    return Components(pairs, plugin, estimate(effects, errors), np.array(variance), jacobian)
+    return Components(pairs, plugin, estimate(effects, errors), np.array(variance), jacobian, rows)
 
 
 def _variance(cells: Cells, errors: Errors, effects: Array, shares: Array, i: int, j: int) -> float:
@@ -93,29 +90,17 @@ def index_components(data: IndexData, step: Step, theta: Array, metric: Array) -
     """Estimate the components of an index model whose effects are all factors."""
     own, k = data.subset(step.regular), data.exog.shape[1]
     design = own.design
-    if design.dyads is not None or design.controls is not None:
-        raise OrthoError(
-            "Variance components of this model need effects that are all factors, without dyads "
-            "or controls. Put the controls in the formula."
-        )
     if step.signs.any():
         raise OrthoError(
             "Variance components need every effect, but the MLE of an effect is infinite where "
             'the outcome never varies. Fit with first_step="shrink".'
         )
-    check_second_order(design, own.weighted)
-    levels = np.count_nonzero(design.collect(np.ones(design.n_rows)))
-    if rank(design) < levels - len(design.sizes) + 1:
-        raise OrthoError(NOT_CONNECTED)
+    check_separable(design, "Variance components of this model")
+    check_order(2, design, own.weighted)
 
     def expand(theta: Array) -> tuple[Array, Errors]:
         index = step.reference.index(theta[:k])[step.regular]
-        rows = SecondOrderIndex(family_at(data, theta), own.endog, index, design)
-        shift, first = (
-            rows.squares.solve(design.collect(scores))
-            for scores in (rows.score - rows.system.cross * rows.powers.square, rows.score)
-        )
-        effects = np.nan_to_num(np.concatenate(step.effects(theta[:k])), posinf=0.0, neginf=0.0)
-        return effects, Errors(rows.inverse, shift, first, design.gram(rows.powers.loading))
+        rows = SecondOrderIndex(data.family_at(theta), own.endog, index, design)
+        return step.finite_effects(theta[:k]), effect_errors(rows)
 
-    return debiased_components(Cells(design), expand, theta, metric)
+    return debiased_components(Cells(design), expand, theta, metric, step.regular)

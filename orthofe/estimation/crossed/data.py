@@ -31,7 +31,8 @@ class IndexData:
     offset: Array
     weights: Any
     design: EffectDesign
-    names: Sequence[str] = field(default=())
+    names: Sequence[str] = ()
+    _last: list[Any] = field(default_factory=list, init=False, repr=False)
 
     @property
     def linear(self) -> bool:
@@ -48,6 +49,18 @@ class IndexData:
         """The weights, one for each row."""
         return self.weights if self.weighted else np.ones(len(self.endog))
 
+    def family_at(self, theta: Array) -> Family:
+        """Return the family, with the error variance of ``theta`` if it has one."""
+        return Gaussian(theta[-1]) if self.linear else self.family
+
+    def regression(self, rows: Array) -> Regression:
+        """Regress the masked rows' regressors on the effects; the last answer is kept."""
+        if not self._last or not np.array_equal(self._last[0], rows):
+            own = self.subset(rows)
+            squares = LeastSquares(own.design, own.row_weights)
+            self._last[:] = rows, Regression(own, squares, *regress(squares, own.exog))
+        return self._last[1]
+
     def subset(self, rows: Array) -> IndexData:
         """Keep the masked rows."""
         if rows.all():
@@ -60,6 +73,16 @@ class IndexData:
             weights=self.weights[rows] if self.weighted else 1.0,
             design=self.design.subset(rows),
         )
+
+
+@dataclass(frozen=True)
+class Regression:
+    """Some rows, their solver, and the regressors' residuals and coefficients on the effects."""
+
+    data: IndexData
+    squares: LeastSquares
+    within: Array
+    transfer: Array
 
 
 def regress(squares: LeastSquares, values: Array, tol: float = 1e-12) -> tuple[Array, Array]:

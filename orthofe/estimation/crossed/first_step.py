@@ -1,7 +1,7 @@
 """Each kind of first step for an index model, with the rows that it leaves to the moment."""
 
 from collections.abc import Callable
-from copy import deepcopy
+from copy import copy, deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,6 +16,9 @@ from orthofe.estimation.crossed.reference import Held, Modes, Reference
 from orthofe.estimation.problem import Effects, FirstStep, Usage
 from orthofe.projection.crossed import EffectDesign, estimable
 from orthofe.projection.crossed.structure import normalize
+
+# The share of the moment's rows with a level new to it, above which a split draws a warning.
+_UNSEEN = 0.25
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,10 @@ class Step:
     signs: Array
     mle: MLE | None = None
 
+    def finite_effects(self, coefficients: Array) -> Array:
+        """Return the effects as one vector, with zeros for levels that have no regular row."""
+        return np.nan_to_num(np.concatenate(self.effects(coefficients)), posinf=0.0, neginf=0.0)
+
 
 class FirstSteps:
     """Builds first steps. ``data`` has standardised controls, and ``design`` the user's."""
@@ -50,6 +57,7 @@ class FirstSteps:
     def __init__(self, data: IndexData, design: EffectDesign) -> None:
         self.data, self.design = data, design
         self._everything = np.ones(design.n_rows, dtype=bool)
+        self._no_mle: list[str] = []
 
     @cached_property
     def mle(self) -> MLE:
@@ -65,30 +73,35 @@ class FirstSteps:
             return self._shrunk(train, rows)
         if parts is not None:
             return self._first_part(train, rows)
-        mle = self.mle
+        # Each fold gets its own warm start, so that a fit does not depend on earlier ones.
+        mle = replace(self.mle, modes=copy(self.mle.modes))
         regular, usage = mle.modes.train, deepcopy(mle.usage)
         return Step(mle.modes, self._reader(mle), usage, regular, regular, mle.signs, mle)
 
-    @cached_property
-    def _separation_warnings(self) -> list[str]:
+    def separation_warnings(self) -> list[str]:
         """Raise if the regressors separate the outcome, unless it takes the controls to do so."""
         try:
-            if not self.data.linear:
+            if not self.data.linear and not self._no_mle:
                 _ = self.mle
         except NoMLEError:
             if self.design.controls is None:
                 raise
             bare = self.design.with_controls(np.zeros((self.design.n_rows, 0)))
             fit_mle(replace(self.data, design=bare), self._everything, "the rows used")
-            return [
+            self._no_mle = [
                 "With the controls, the regressors predict some outcomes perfectly, so the MLE "
                 "does not exist and the estimates lean on the shrunken first step."
             ]
-        return []
+        return list(self._no_mle)
 
     def _shrunk(self, train: Array, rows: Array) -> Step:
-        usage = Usage(rows, warnings=list(self._separation_warnings))
+        usage = Usage(rows, warnings=self.separation_warnings())
         modes = fit_prior(self.data, train)
+        if (unseen := int(_unseen(self.design, train, rows).sum())) > _UNSEEN * rows.sum():
+            usage.warnings.append(
+                f"{unseen:,} of the moment's {rows.sum():,} rows have a level that the first part "
+                'of the split never sees, so their first step is a guess. Use split="random".'
+            )
 
         def effects(coefficients: Array) -> Effects:
             return self._to_user(modes, coefficients, self._everything)
@@ -98,8 +111,13 @@ class FirstSteps:
     def _first_part(self, train: Array, rows: Array) -> Step:
         mle = fit_mle(self.data, train, "the first part of the split")
         pilot, known = mle.modes.pilot, estimable(self.data.design, mle.modes.train)
-        usage = Usage(rows, warnings=list(self._separation_warnings))
+        usage = Usage(rows, warnings=self.separation_warnings())
         usage.drop("no finite effect in the first part", ~known)
+        if not usage.rows.any():
+            raise OrthoError(
+                "The first part of the split identifies the effects of none of the other rows, as "
+                'when the parts cover different periods. Use split="random".'
+            )
         exog = self.data.exog
         if np.any((np.abs(exog.mean(axis=0)) > 2 * exog.std(axis=0)) & (exog.std(axis=0) > 0)):
             usage.warnings.append(
@@ -134,9 +152,8 @@ class FirstSteps:
             design, rows = self.design, mle.modes.train
             sets = self._to_user(mle.modes, coefficients, rows)
             if not rows.all():
-                kinds = np.column_stack([rows, mle.signs > 0, mle.signs < 0]).astype(float)
-                fitted, above, below = (design.indicators.T @ kinds > 0).T
-                limits = np.where(above == below, np.nan, np.where(above, np.inf, -np.inf))
+                fitted = design.indicators.T @ rows.astype(float) > 0
+                limits = _limits(design, fitted, mle.signs)
                 for position in range(len(design.coded)):
                     own = design.columns(position)
                     sets[position] = np.where(fitted[own], sets[position], limits[own])
@@ -153,6 +170,24 @@ class FirstSteps:
                 levels[design.columns(0)] -= centre @ controls / len(design.coded[0])
             effects = np.concatenate([levels, transform @ controls])
         return design.split(normalize(design, effects, rows))
+
+
+def _unseen(design: EffectDesign, train: Array, rows: Array) -> Array:
+    """Flag the masked rows that have a level with no training row."""
+    absent = design.indicators.T @ train.astype(float) == 0
+    return rows & (design.indicators @ absent.astype(float) > 0)
+
+
+def _limits(design: EffectDesign, fitted: Array, signs: Array) -> Array:
+    """Return the infinite effects of the levels not fitted, in the order of the cascade."""
+    limits = np.full(design.n_coded, np.nan)
+    while True:
+        above, below = (design.indicators.T @ (signs == sign).astype(float) > 0 for sign in (1, -1))
+        new = ~fitted & (above != below)
+        if not new.any():
+            return limits
+        limits[new] = np.where(above[new], np.inf, -np.inf)
+        signs = signs * (design.indicators @ new.astype(float) == 0)
 
 
 def check_effects(effects: Effects, design: EffectDesign) -> Effects:

@@ -1,21 +1,27 @@
 """The equations of the logit, the probit and the Poisson model with crossed effects."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from orthofe.arrays import Array, independent, whitener
+from orthofe.errors import NoOrthogonalMomentError
 from orthofe.estimation.crossed.data import IndexData, check_identified, cross_product, regress
 from orthofe.estimation.crossed.first_step import Step
 from orthofe.estimation.crossed.fold import IndexFold
 from orthofe.projection.crossed import LeastSquares
 from orthofe.projection.crossed.arrow import reciprocal, scale_rows
+from orthofe.projection.crossed.higher import HigherOrders
 from orthofe.projection.crossed.index import FirstOrder, SecondOrderIndex
+from orthofe.projection.differences import differentiate
 from orthofe.projection.equation import Linearization
+
+_NO_INFORMATION = 1e-7
 
 
 class GLMFold(IndexFold):
-    """The projected score of the coefficients, at order 0, 1 or 2."""
+    """The projected score of the coefficients, at a finite order."""
 
     def __init__(self, data: IndexData, step: Step, order: int, start: Array | None) -> None:
         super().__init__(data, step, order)
@@ -33,10 +39,16 @@ class GLMFold(IndexFold):
             self._exog = within
         self.metric = cross_product(self.own.weights, within) / self.own.row_weights.sum()
 
+    @cached_property
+    def _higher(self) -> HigherOrders:
+        return HigherOrders(self.own.family, self.own.endog, self.own.design, self.order)
+
     def _project(self, index: Array) -> FirstOrder:
         own = self.own
         if self.order < 2:
             return FirstOrder(own.family, own.endog, index, own.weights, own.design)
+        if self.order > 2:
+            return self._higher.at(index)
         projection = SecondOrderIndex(own.family, own.endog, index, own.design, self._square)
         self._square = projection.powers.square
         return projection
@@ -67,12 +79,22 @@ class GLMFold(IndexFold):
             information = cross_product(self.own.weights * projection.information, within)
         if self._profiled and self.own.family.canonical:
             return Linearization(residual @ within, scores, -expected, information)
-        jacobian = projection.moment_gradient(within).T @ self.select(reference.slope(theta))
+        if self.order > 2:
+            jacobian = differentiate(lambda step: self.moment(theta + step), self.metric)
+        else:
+            jacobian = projection.moment_gradient(within).T @ self.select(reference.slope(theta))
         result = Linearization(residual @ within, scores, jacobian, information)
         if self._profiled:
             return replace(result, bread=-expected)
-        if not isinstance(projection, SecondOrderIndex):
+        if self.order < 2:
             return result
+        if np.all(np.abs(jacobian.diagonal()) < _NO_INFORMATION * expected.diagonal()) and (
+            np.abs(residual).max() < _NO_INFORMATION
+        ):
+            raise NoOrthogonalMomentError(
+                f"Order {self.order} leaves no information about the coefficients: the basis spans "
+                "every outcome of these rows. Use a lower order."
+            )
         # A projected score's variance is minus its expected slope. The information at the
         # reference is not debiased, and overstates it.
         slope = -(jacobian + jacobian.T) / 2

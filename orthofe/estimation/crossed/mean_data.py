@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from orthofe.arrays import Array
+from orthofe.errors import OrthoError
+from orthofe.estimation.crossed.limits import check_order
 from orthofe.projection.crossed import EffectDesign
 from orthofe.projection.crossed.separate import Cells, MeanProjection
 from orthofe.series import as_series, monomials, variables
@@ -55,6 +57,15 @@ class MeanData:
             return self
         kept = {name: getattr(self, name)[rows] for name in ("endog", "weights", "levels", "rows")}
         return replace(self, design=self.design.subset(rows), **kept)
+
+    def check_order(self, order: int) -> None:
+        """Raise unless the projection of this order can serve these rows."""
+        if order > 2:
+            raise OrthoError(
+                f"A nonlinear mean with crossed effects has the orders 0, 1 and 2; got {order}. "
+                "Use order=2."
+            )
+        check_order(order, self.design, bool(np.ptp(self.weights)))
 
     def by_level(self, values: Array) -> Array:
         """Sum over the rows of each variance."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import optimize
 
 from orthofe.arrays import Array
 from orthofe.errors import OrthoError
@@ -180,6 +181,26 @@ def fit_mle(data: MeanData, pilot: State, where: str) -> State:
     raise OrthoError(
         f"The MLE did not converge on {where}: some effects may be barely determined. Use "
         'first_step="shrink" with order=2, or other starting values.'
+    )
+
+
+def fit_held(data: MeanData, beta: Array, effects: Array) -> State:
+    """Fit the parameters by least squares at fixed effects, to start the solver."""
+    root = np.sqrt(data.weights)
+    if not np.isfinite(data.residual(beta, effects)).all():
+        raise OrthoError("The mean is not finite at start and the supplied effects. Change either.")
+    if len(beta):
+        beta = optimize.least_squares(
+            lambda beta: root * data.residual(beta, effects),
+            beta,
+            lambda beta: -root[:, None] * data.expand(beta, effects).exog,
+            x_scale="jac",
+            gtol=None,
+        ).x
+    state = State(beta, np.ones(data.n_variances), effects, effects, np.zeros(len(effects)), [])
+    state = _with_variances(data, state, 0.0)
+    return replace(
+        state, normalised=data.normalised_sets(data.expand(beta, effects), state.variances)
     )
 
 

@@ -7,11 +7,12 @@ from scipy.linalg import block_diag
 
 from orthofe.arrays import Array
 from orthofe.errors import OrthoError
-from orthofe.estimation.crossed.components import NOT_CONNECTED, Components, debiased_components
+from orthofe.estimation.crossed.components import Components, debiased_components
 from orthofe.estimation.crossed.data import check_identified, cross_product
 from orthofe.estimation.crossed.mean_data import Local, MeanData
 from orthofe.estimation.crossed.mean_first_step import MeanModes
-from orthofe.estimation.crossed.totals import centred, check_order, check_second_order
+from orthofe.estimation.crossed.separate_totals import debiased_rows
+from orthofe.estimation.crossed.totals import centred
 from orthofe.estimation.problem import Effects, Fold, Target, Totals, Usage
 from orthofe.projection.crossed.arrow import reciprocal, scale_rows
 from orthofe.projection.crossed.separate import Errors, MeanProjection
@@ -43,7 +44,6 @@ class MeanFold(Fold):
         local = own.expand(pilot.beta, pilot.effects)
         projection = own.project(local, pilot.variances, self._constraints)
         within = local.exog if self._plug_in else projection.within(local.exog)
-        # A parameter can be inert at supplied effects and the user's start, yet matter elsewhere.
         if not self._plug_in:
             check_identified(local.exog, within, "the rows used")
         counts = own.by_level(self._weights * self._room(projection))
@@ -139,24 +139,20 @@ class MeanFold(Fold):
     ) -> tuple[Array, list[Series], MeanProjection]:
         """Return each target's debiased value in each row, then its series and the projection."""
         (effects, _, projection), cells = self._expanded(theta), self.own.cells
-        size = len(cells.local)
-        basis, powers = monomials(size, 2), [np.ones(len(self.own.rows))]
+        basis, shift, square = monomials(len(cells.local), 2), None, None
         if order == 1:
-            powers += list(cells.gather(projection.step))
+            shift = cells.gather(projection.step)
         elif order == 2:
             errors = projection.second_order[0]
-            square = errors.square(cells)
-            powers += [*cells.gather(errors.shift), *square[np.triu_indices(size)]]
+            shift, square = cells.gather(errors.shift), errors.square(cells)
         seeds = variables(basis, cells.gather(effects))
         series = [as_series(t.expand(theta, seeds, self.own.rows), basis) for t in targets]
-        values = [sum(s.coefficient(j) * power for j, power in enumerate(powers)) for s in series]
+        values = [debiased_rows(s, shift, square) + np.zeros(len(self.own.rows)) for s in series]
         return np.array(values), series, projection
 
     def totals(self, targets: Sequence[Target], order: int, theta: Array, weights: Array) -> Totals:
-        check_order(order)
+        self.own.check_order(order)
         own, cells, weights = self.own, self.own.cells, weights * self._regular
-        if order == 2:
-            check_second_order(own.design, bool(np.ptp(own.weights)))
         jacobian = differentiate(
             lambda step: self._debiased(targets, order, theta + step)[0] @ weights[own.rows],
             self.metric,
@@ -188,12 +184,15 @@ class MeanFold(Fold):
 
     def variance_components(self, theta: Array) -> Components:
         """Return the row-weighted variances and covariances of the sets of effects."""
-        check_second_order(self.own.design, bool(np.ptp(self.own.weights)))
+        self.own.check_order(2)
 
         def expand(theta: Array) -> tuple[Array, Errors]:
             effects, _, projection = self._expanded(theta)
             if projection.undetermined:
-                raise OrthoError(NOT_CONNECTED)
+                raise OrthoError(
+                    "The variances of the effects are not identified, as happens when the groups "
+                    "fall into disconnected sets. Fit the largest connected set alone."
+                )
             return effects, projection.second_order[0]
 
-        return debiased_components(self.own.cells, expand, theta, self.metric)
+        return debiased_components(self.own.cells, expand, theta, self.metric, self._regular)

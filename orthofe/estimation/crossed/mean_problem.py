@@ -5,14 +5,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from orthofe.arrays import Array
-from orthofe.errors import OrthoError
+from orthofe.errors import NoOrthogonalMomentError, OrthoError
 from orthofe.estimation.crossed.first_step import check_effects
 from orthofe.estimation.crossed.mean_data import Mean, MeanData
-from orthofe.estimation.crossed.mean_first_step import MeanModes, State, fit_mle, fit_prior
+from orthofe.estimation.crossed.mean_first_step import (
+    MeanModes,
+    State,
+    fit_held,
+    fit_mle,
+    fit_prior,
+)
 from orthofe.estimation.crossed.mean_fold import MeanFold
 from orthofe.estimation.crossed.problem import relative_weights
 from orthofe.estimation.crossed.pruning import prune
-from orthofe.estimation.crossed.totals import check_order, check_second_order
 from orthofe.estimation.problem import Effects, FirstStep, Problem, Usage
 from orthofe.projection.crossed import EffectDesign, estimable, rank
 from orthofe.projection.crossed.second_order import check_size
@@ -37,6 +42,8 @@ class CrossedMeanProblem(Problem):
     start, effect_starts : sequence of float
         For beta, and for each set of effects.
     weights, levels : (rows,) ndarray, optional
+    linear : bool
+        Whether the mean is linear in the effects, which makes order 2 fully orthogonal.
     """
 
     def __init__(
@@ -48,7 +55,9 @@ class CrossedMeanProblem(Problem):
         effect_starts: Sequence[float] | Array,
         weights: Array | None = None,
         levels: Array | None = None,
+        linear: bool = False,
     ) -> None:
+        self._linear = linear
         self.design, n = EffectDesign(factors), len(endog)
         check_size(self.design, "A nonlinear mean with crossed effects", "Use fewer effects.")
         self.observations, self.n_observations = np.arange(n), n
@@ -66,9 +75,14 @@ class CrossedMeanProblem(Problem):
         parts: tuple[Array, Array] | None = None,
         start: Array | None = None,
     ) -> MeanFold:
-        check_order(order)
-        if order == 2:
-            check_second_order(self.design, bool(np.ptp(self.data.weights)))
+        if self._linear and (order == "full" or order > 2):
+            order = 2
+        if order == "full":
+            raise NoOrthogonalMomentError(
+                'order="full" needs a mean that is linear in the effects, and this one is not. '
+                "With crossed effects, orders 0, 1 and 2 work."
+            )
+        self.data.check_order(order)
         everything = np.ones(self.n_observations, dtype=bool)
         train, rows = parts or (everything, everything)
         beta = self._start if start is None else start[: len(self._start)]
@@ -101,12 +115,7 @@ class CrossedMeanProblem(Problem):
         usage.drop("no supplied effect", ~known)
         usage.check_not_empty()
         own, vector = self.data.subset(known), np.nan_to_num(vector)
-        local = own.expand(beta, vector)
-        variances = np.full(own.n_variances, np.mean(local.residual**2))
-        if not np.isfinite(variances).all():
-            raise OrthoError("The mean is not finite at start and the supplied effects.")
-        normalised = own.normalised_sets(local, variances)
-        state = State(beta, variances, vector, vector, np.zeros(len(vector)), normalised)
+        state = fit_held(own, beta, vector)
         return MeanModes(own, state, held=True), known
 
     def n_effects(self, rows: Array) -> int:

@@ -12,7 +12,6 @@ from orthofe.estimation.crossed.pruning import prune
 from orthofe.estimation.crossed.reference import Modes
 from orthofe.estimation.problem import Usage
 from orthofe.families import Poisson
-from orthofe.projection.crossed import LeastSquares
 
 _STEPS = 200
 # A step whose adverse part is under this share of its size is a direction of recession.
@@ -36,17 +35,22 @@ class MLE:
     metric: Array
 
 
+def set_aside(data: IndexData, rows: Array, usage: Usage) -> Array:
+    """Prune ``usage``, and return the sign of each masked row's index where it is infinite."""
+    boundary = data.family.boundary(data.endog)
+    prune(data.design, usage, boundary)
+    usage.check_not_empty()
+    return boundary * (rows & ~usage.rows)
+
+
 def fit_mle(data: IndexData, rows: Array, where: str) -> MLE:
     """Fit the masked rows, setting aside those that the effects predict perfectly."""
-    usage, boundary = Usage(rows), data.family.boundary(data.endog)
+    usage = Usage(rows)
     while True:
-        prune(data.design, usage, boundary)
-        usage.check_not_empty()
-        signs = boundary * (rows & ~usage.rows)
+        signs = set_aside(data, rows, usage)
         regular = rows & (signs == 0)
-        own = data.subset(regular)
-        squares = LeastSquares(own.design, own.row_weights)
-        within, transfer = regress(squares, own.exog)
+        first = data.regression(regular)
+        own, squares, within, transfer = first.data, first.squares, first.within, first.transfer
         check_identified(own.exog, within, where)
         metric = cross_product(own.weights, within) / own.row_weights[usage.rows[regular]].sum()
         if data.linear:

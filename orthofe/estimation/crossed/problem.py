@@ -10,9 +10,10 @@ from orthofe.estimation.crossed.data import IndexData
 from orthofe.estimation.crossed.first_step import FirstSteps
 from orthofe.estimation.crossed.fold import IndexFold
 from orthofe.estimation.crossed.glm import GLMFold
+from orthofe.estimation.crossed.limits import check_order
 from orthofe.estimation.crossed.linear import LinearFold
-from orthofe.estimation.crossed.totals import check_order, check_second_order
-from orthofe.estimation.problem import FirstStep, Problem
+from orthofe.estimation.crossed.mle import set_aside
+from orthofe.estimation.problem import FirstStep, Problem, Usage
 from orthofe.families import Family, Poisson
 from orthofe.projection.crossed import EffectDesign, rank
 from orthofe.projection.equation import Order
@@ -48,6 +49,15 @@ class CrossedProblem(Problem):
         self.data = IndexData(family, endog, exog, offset, relative, standard, list(names))
         self._steps = FirstSteps(self.data, design)
 
+    def within_regressors(self) -> Array:
+        """Return the regressors net of the effects, in the rows whose effects are finite."""
+        rows = np.ones(self.n_observations, dtype=bool)
+        return self.data.regression(set_aside(self.data, rows, Usage(rows)) == 0).within
+
+    def check_separation(self) -> None:
+        """Raise if the regressors, with the effects, predict some outcomes perfectly."""
+        self._steps.separation_warnings()
+
     def fold(
         self,
         order: Order,
@@ -58,14 +68,13 @@ class CrossedProblem(Problem):
         data = self.data
         if data.linear and (order == "full" or order > 2):
             order = 2
-        check_order(order)
-        if order == 2 and not data.linear:
-            check_second_order(data.design, data.weighted)
+        if not data.linear:
+            check_order(order, data.design, data.weighted)
         step = self._steps.build(first_step, parts)
-        if order == 2 and isinstance(data.family, Poisson) and np.any(data.endog % 1):
+        if int(order) >= 2 and isinstance(data.family, Poisson) and np.any(data.endog % 1):
             step.usage.warnings.append(
-                "Order 2 with crossed effects relies on the Poisson variance, but the outcome is "
-                "not a count, so the estimates depend on its units. Use order=1."
+                f"Order {order} with crossed effects relies on the Poisson variance, but the "
+                "outcome is not a count, so the estimates depend on its units. Use order=1."
             )
         return (LinearFold if data.linear else GLMFold)(data, step, int(order), start)
 

@@ -1,6 +1,7 @@
 """Debiased sums of targets in an index model with crossed effects."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,36 +10,14 @@ from orthofe.arrays import Array
 from orthofe.errors import OrthoError
 from orthofe.estimation.crossed.data import IndexData
 from orthofe.estimation.crossed.first_step import Step
+from orthofe.estimation.crossed.limits import check_order
+from orthofe.estimation.crossed.separate_totals import separate_total
 from orthofe.estimation.panel.totals import direct_slope, saturated_total
 from orthofe.estimation.problem import Target, Totals
-from orthofe.families import Family, Gaussian
-from orthofe.projection.crossed import EffectDesign
+from orthofe.projection.crossed.higher import HigherOrder, HigherOrders
 from orthofe.projection.crossed.index import FirstOrder, SecondOrderIndex
-from orthofe.projection.crossed.second_order import check_size
+from orthofe.projection.differences import differentiate
 from orthofe.series import Series, as_series, monomials, variables
-
-
-def check_order(order: Any) -> None:
-    """Raise for an order that the crossed projections do not have."""
-    if order not in (0, 1, 2):
-        raise OrthoError(
-            f"With these crossed effects the orders 0, 1 and 2 are available; got {order!r}."
-        )
-
-
-def check_second_order(design: EffectDesign, weighted: bool) -> None:
-    """Raise unless the exact order-2 projection can serve this design."""
-    if weighted:
-        raise OrthoError(
-            "Order 2 with crossed effects cannot use weights that differ between rows: its moment "
-            "is not a sum over rows. Use order=1, or drop the weights."
-        )
-    check_size(design, "Order 2 with crossed effects", "Use order=1, or fewer effects.")
-
-
-def family_at(data: IndexData, theta: Array) -> Family:
-    """Return the family, with the error variance of ``theta`` if it has one."""
-    return Gaussian(theta[-1]) if data.linear else data.family
 
 
 def centred(noise: Array, weights: Array) -> Array:
@@ -56,8 +35,6 @@ def index_totals(
     metric: Array,
 ) -> Totals:
     """Sum the debiased targets over the rows with a finite or a saturated index."""
-    if not (data.linear and order > 2):
-        check_order(order)
     expansion = _Expansion(data, step, order, theta, weights, metric)
     contributions = np.zeros((len(weights), len(targets)))
     jacobian, saturated = np.zeros((len(targets), len(theta))), step.signs != 0
@@ -65,8 +42,9 @@ def index_totals(
         if saturated.any():
             limits = saturated_total(target, theta, step.signs, weights, metric)
             contributions[saturated, j], jacobian[j] = limits
-        values, slope = expansion.total(target)
-        contributions[:, j] += values
+        values, noise, slope = expansion.total(target)
+        contributions[step.regular, j] = values
+        contributions[:, j] += centred(noise, weights * step.regular)
         jacobian[j] += slope
     return Totals(contributions, jacobian, step.regular | saturated)
 
@@ -78,86 +56,113 @@ class _Expansion:
         self, data: IndexData, step: Step, order: int, theta: Array, weights: Array, metric: Array
     ) -> None:
         self.data, self.step, self.order, self.theta, self.metric = data, step, order, theta, metric
-        self.coefficients, self.own = theta[: data.exog.shape[1]], data.subset(step.regular)
-        self.rows, self.all_weights = np.flatnonzero(step.regular), weights
-        self.weights, self.basis = weights[self.rows], monomials(1, order + 1)
-        self.family, index = family_at(data, theta), step.reference.index(self.coefficients)
-        self.index, self.slope = (
-            index[self.rows],
-            step.reference.slope(self.coefficients)[self.rows],
-        )
-        self.summed = self.index - self.own.offset - self.own.exog @ self.coefficients
+        self.k, self.own = data.exog.shape[1], data.subset(step.regular)
+        self.rows, self.basis = np.flatnonzero(step.regular), monomials(1, order + 1)
+        self.weights, self.coefficients = weights[self.rows], theta[: self.k]
+        index = step.reference.index(self.coefficients)
+        self.slope = step.reference.slope(self.coefficients)[self.rows]
+        summed = index[self.rows] - self.own.offset - self.own.exog @ self.coefficients
+        self.summed = variables(self.basis, [summed])
         self.scores = data.weights * data.family.curvature(data.endog, index * step.known)[0]
-        self.dispersion = theta[-1] if data.linear else 1.0
-        self._projections: dict[bool, FirstOrder] = {}
+        self._projections: dict[int, FirstOrder] = {}
+        self._builders: dict[int, HigherOrders] = {}
 
-    def _projection(self, curved: bool) -> FirstOrder:
-        own, family = self.own, self.family
-        if curved not in self._projections:
-            if curved:
-                check_second_order(own.design, own.weighted)
-                self._projections[True] = SecondOrderIndex(
-                    family, own.endog, self.index, own.design
-                )
-            else:
-                first = FirstOrder(family, own.endog, self.index, own.weights, own.design)
-                self._projections[False] = first
-        return self._projections[curved]
+    def _project(self, theta: Array, order: int) -> FirstOrder:
+        own, family = self.own, self.data.family_at(theta)
+        index = self.step.reference.index(theta[: self.k])[self.rows]
+        if order < 2:
+            return FirstOrder(family, own.endog, index, own.weights, own.design)
+        if order == 2:
+            return SecondOrderIndex(family, own.endog, index, own.design)
+        if own.linear or order not in self._builders:
+            self._builders[order] = HigherOrders(family, own.endog, own.design, order)
+        return self._builders[order].at(index)
 
-    def _effects_for(self, target: Target) -> list[Series]:
-        """Return the summed effect, or separate ones if the target reads only their sum."""
+    def _projection(self, order: int) -> FirstOrder:
+        """Return the projection at theta; order 0 still needs the first order's residuals."""
+        if (order := max(order, 1)) not in self._projections:
+            check_order(order, self.own.design, self.own.weighted)
+            self._projections[order] = self._project(self.theta, order)
+        return self._projections[order]
+
+    def _needed_order(self, series: Series) -> int:
+        """A linear model's errors of each degree do not depend on the order."""
+        if not self.data.linear:
+            return self.order
+        degrees = (d for j, d in enumerate(series.basis.degrees) if np.any(series.coefficient(j)))
+        return min(self.order, max(degrees, default=0))
+
+    @cached_property
+    def _separate(self) -> list[Any]:
+        """Each row's effects, one for each set; nodes and controls have none to offer."""
+        sets, factors = self.step.effects(self.coefficients), self.data.design.factors
+        values = [own[codes[self.rows]] for own, codes in zip(sets, factors)]
+        return values + [np.nan] * (len(sets) - len(values))
+
+    def total(self, target: Target) -> tuple[Array, Array, Array]:
+        """Return the rows' weighted values, every row's noise, and the total's derivative."""
         if target.through_index:
-            return variables(self.basis, [self.summed])
-        design = self.data.design
-        sets = self.step.effects(self.coefficients)
-        values = [own[codes[self.rows]] for own, codes in zip(sets, design.factors)]
-        # A target that reads the nodes or the controls has no series for them.
-        others = [np.nan] * (len(sets) - len(values))
-        basis = monomials(len(sets), 1)
-        probe = as_series(
-            target.expand(self.theta, variables(basis, values + others), self.rows), basis
-        )
-        slopes = [probe.coefficient(position) for position in range(1, len(basis))]
+            return self._through_index(target, self.summed)
+        values = self._separate
+        basis = monomials(len(values), min(self.order + 1, 3))
+        probe = as_series(target.expand(self.theta, variables(basis, values), self.rows), basis)
+        slopes = [probe.coefficient(1 + j) for j in range(len(values))]
         size = max(np.abs(slope).max() for slope in slopes)
-        unequal = any(not np.abs(slope - slopes[0]).max() <= 1e-9 * size for slope in slopes)
-        if unequal or (others and any(term is not None for term in probe.terms[1:])):
+        constant = all(term is None for term in probe.terms[1:])
+        of_sum = size > 0 and all(np.abs(s - slopes[0]).max() <= 1e-9 * size for s in slopes)
+        if constant or (of_sum and len(values) == len(self.data.design.factors)):
+            fixed = [as_series(value, self.basis) for value in values[1:]]
+            return self._through_index(target, [*variables(self.basis, values[:1]), *fixed])
+        order = self._needed_order(probe)
+        if order > 2:
             raise OrthoError(
-                "Crossed effects are identified only through their sum in the index, and this "
-                "expression depends on them separately. Average a function of the sum of all the "
-                "factors' effects, or use variance_components()."
+                "Averages of the separate crossed effects are available up to order 2. Pass "
+                "order=2."
             )
-        fixed = [as_series(value, self.basis) for value in values + others]
-        return [*variables(self.basis, [fixed[0].value]), *fixed[1:]]
+        self._projection(order)
 
-    def total(self, target: Target) -> tuple[Array, Array]:
-        """Return every row's contribution to a target's total, and the total's derivative."""
-        effects, weights, linear = self._effects_for(target), self.weights, self.data.linear
-        series = as_series(target.expand(self.theta, effects, self.rows), self.basis)
-        bent = [term is not None and np.any(term) for term in series.terms[2:]]
-        if self.order > 2 and any(bent[1:]):
-            check_order(self.order)
-        projection = self._projection(self.order >= 2 and (any(bent) or not linear))
-        powers = [projection.powers.error, projection.powers.square][: self.order]
+        def expand(theta: Array) -> tuple[Array, FirstOrder]:
+            at_fit = np.array_equal(theta, self.theta)
+            projection = self._projection(order) if at_fit else self._project(theta, order)
+            return self.step.finite_effects(theta[: self.k]), projection
 
-        def debias(value: Any) -> Array:
+        arguments = order, self.theta, self.rows, self.weights, self.metric
+        own, own_noise, slope = separate_total(target, expand, *arguments)
+        noise = np.zeros(len(self.scores))
+        noise[self.rows] = own_noise
+        return own, noise, slope
+
+    def _through_index(self, target: Target, effects: list[Series]) -> tuple[Array, Array, Array]:
+        theta, weights = self.theta, self.weights
+        series = as_series(target.expand(theta, effects, self.rows), self.basis)
+        order = self._needed_order(series)
+        projection = self._projection(order)
+
+        def debias(value: Any, projection: FirstOrder = projection) -> Array:
             value = as_series(value, self.basis)
-            terms = (value.coefficient(j) * power for j, power in enumerate(powers, 1))
-            return weights * sum(terms, value.value)
+            powers = enumerate(projection.error_powers[:order], 1)
+            return weights * sum((value.coefficient(j) * p for j, p in powers), value.value)
 
         # The total's derivative in each row's summed effect, then in its index and its score.
         direct, (through, influence) = debias(series.derivative(0)), np.zeros((2, len(weights)))
-        slope = direct_slope(target, self.theta, effects, self.rows, debias, self.metric).copy()
-        if self.order:
-            second = weights * series.coefficient(2)
-            influence, through = projection.pull(weights * series.coefficient(1), second)
-            if linear and isinstance(projection, SecondOrderIndex):
-                slope[-1] += second @ (powers[1] - powers[0] ** 2) / self.theta[-1]
-        slope[: len(self.coefficients)] += (direct + through) @ self.slope - direct @ self.own.exog
+        slope = direct_slope(target, theta, effects, self.rows, debias, self.metric).copy()
+        first = weights * series.coefficient(1)
+        second = weights * (series.coefficient(2) if order > 1 else 0.0)
+        if isinstance(projection, HigherOrder):
+            influence = projection.squares.spread(first)
+            moved = lambda d: debias(series, self._project(theta + d, order)).sum()  # noqa: E731
+            slope += differentiate(moved, self.metric)
+        elif order:
+            influence, through = projection.pull(first, second)
+            if self.data.linear and order == 2:
+                error, square = projection.error_powers
+                slope[-1] += second @ (square - error**2) / theta[-1]
+        slope[: self.k] += (direct + through) @ self.slope - direct @ self.own.exog
 
-        gradient, contributions = np.zeros((2, len(self.all_weights)))
-        gradient[self.rows], contributions[self.rows] = direct + through, debias(series)
-        scores = self.scores.copy()
-        scores[self.rows] = projection.residual * self.dispersion
+        gradient, scores = np.zeros(len(self.scores)), self.scores.copy()
+        gradient[self.rows] = direct - influence * projection.information if order > 2 else direct
+        gradient[self.rows] += through
+        scores[self.rows] = projection.residual * (theta[-1] if self.data.linear else 1.0)
         noise = self.step.reference.influence(self.coefficients, gradient) * scores
         noise[self.rows] += influence * projection.residual
-        return contributions + centred(noise, self.all_weights * self.step.regular), slope
+        return debias(series), noise, slope

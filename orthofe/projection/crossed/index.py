@@ -81,6 +81,17 @@ class FirstOrder:
         return Powers(self.step, 0.0, 0.0)
 
     @cached_property
+    def error_powers(self) -> list[Any]:
+        """The same estimates, as a list by degree."""
+        return [self.powers.error, self.powers.square]
+
+    @cached_property
+    def leverage(self) -> Array:
+        """Each row's leverage on the effects; it needs the direct solver."""
+        assert self.squares.inverse is not None
+        return self.information * self.design.quadratic(self.squares.inverse.entries())
+
+    @cached_property
     def residual(self) -> Array:
         """Each row's score less its projection: a coefficient's moment is x times this."""
         return self.score - self.information * self.powers.error
@@ -119,7 +130,6 @@ class SecondOrderIndex(FirstOrder):
         super().__init__(family, endog, index, 1.0, design)
         assert self.squares.inverse is not None
         self.inverse: ArrowInverse = self.squares.inverse
-        self.leverage = self.information * design.quadratic(self.inverse.entries())
         self.terms, self._guess = curvature(family, endog, index), guess
         cross, own = self.terms.cross.value, self.terms.own.value
         # A binary row that its effects fit exactly has no second basis function. Its equation

@@ -37,6 +37,11 @@ class Cells:
         design = self.design
         return np.concatenate(list(map(np.bincount, design.factors, values, design.sizes)))
 
+    def shares(self) -> Array:
+        """Return the matrix that takes the effects to each factor's average over the rows."""
+        equal = np.full(self.design.n_rows, 1 / self.design.n_rows)
+        return np.array([self.collect(np.outer(unit, equal)) for unit in np.eye(len(self.local))])
+
     def gram(self, matrices: Array) -> Arrow:
         """Sum row-level matrices."""
         design = self.design
@@ -80,6 +85,11 @@ class Errors:
     shift: Array
     step: Array
     middle: Arrow
+
+    def apply(self, cells: Cells, vector: Array) -> Array:
+        """Multiply the square into a vector of effects."""
+        inner = cells.multiply(self.middle, cells.solve(self.inverse, vector))
+        return self.step * (self.step @ vector) + cells.solve(self.inverse, inner)
 
     def square(self, cells: Cells) -> Array:
         """Return the square's entries at each row's effects."""
