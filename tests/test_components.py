@@ -164,3 +164,19 @@ def test_what_is_not_identified_is_not_reported():
         decompose(y, x, None, design, NAMES, matrices={"q": np.diag(np.arange(68) >= 60)})
     with pytest.raises(OrthoError, match="connected set is empty"):
         decompose(y, x, None, EffectDesign([worker, worker // 10]), NAMES)
+
+
+def test_a_bottleneck_is_flagged():
+    y, x, (worker, firm, _) = market(8, workers=400, firms=20)
+    assert not decompose(y, x, None, EffectDesign([worker, firm]), NAMES).usage.warnings
+    design = EffectDesign([np.r_[worker, worker + 400, 800, 800], np.r_[firm, firm + 20, 0, 20]])
+    result = decompose(np.r_[y, y, 0.0, 0.0], np.r_[x, x, x[:2]], None, design, NAMES)
+    assert "Weakly identified" in result.usage.warnings[0]
+
+
+def test_iterative_solves_agree_with_the_dense_factor():
+    y, x, codes = market(9, workers=2500, firms=1100, periods=3, move=1.0)
+    arguments = (y, x, None, EffectDesign(codes[:2]), NAMES)
+    exact, random = decompose(*arguments), decompose(*arguments, draws=50)
+    np.testing.assert_allclose(random.plugin, exact.plugin, rtol=1e-8)
+    assert np.all(np.abs(random.estimate - exact.estimate) < 4 * random.projection_error)

@@ -146,7 +146,7 @@ class _ConditionalFold(Fold):
 
     def finish(self, theta: Array, result: Linearization) -> Linearization:
         """Give the rows scores whose sandwich, with its factor G/(G-1), is the information."""
-        scores = result.scores
+        scores = result.scores * self.usage.rows[:, None]
         if isinstance(self._equation, FibreEquation):
             scores = self._within * self._equation.residuals(theta)[:, None]
         count = self.usage.rows.sum()

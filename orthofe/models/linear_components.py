@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from orthofe.errors import OrthoError, check_count, unknown, warn
+from orthofe.errors import OrthoError, warn
 from orthofe.projection.crossed import EffectDesign
 from orthofe.results.fit import Fit
 from orthofe.sample.sample import Sample
@@ -17,7 +17,6 @@ from orthofe.targets.components import Decomposition, decompose
 if TYPE_CHECKING:
     from orthofe.models.index_specification import IndexSpecification
 
-_FEWEST_PROJECTIONS = 20
 # Random projections matter once their error is this share of a standard error.
 _NOISY = 0.3
 
@@ -45,10 +44,6 @@ def linear_components(
     """
     sample = spec.sample
     _check_request(sample, order)
-    if isinstance(n_projections, str) and n_projections != "exact":
-        raise unknown("n_projections", n_projections, ["exact", "a whole number"])
-    if n_projections not in (None, "exact"):
-        check_count("n_projections", n_projections, _FEWEST_PROJECTIONS)
     dyads = None if sample.dyads is None else (sample.dyads.codes[:, 0], sample.dyads.codes[:, 1])
     named = matrix if matrix is None or type(matrix) is dict else {"quadratic form": matrix}
     found = decompose(

@@ -22,7 +22,7 @@ from orthofe.projection.crossed.arrow import Cholesky, dense, reciprocal, row_do
 Form: TypeAlias = Callable[[Array], Array]
 
 # Limits on the effects outside the leading factor, and on their number times the distinct rows.
-CHEAP_COLUMNS, CHEAP_WORK = 2_500, 100_000_000
+CHEAP_COLUMNS, CHEAP_WORK = 1_500, 40_000_000
 MOST_EXACT_COLUMNS = 10_000
 PROBE_TOLERANCE = 1e-4
 _BATCH = 4_000_000
@@ -75,7 +75,7 @@ class EffectRegression:
         if exact and width > MOST_EXACT_COLUMNS:
             raise OrthoError(
                 f"Exact traces need a dense matrix of side {width:,}, and the limit is "
-                f"{MOST_EXACT_COLUMNS:,}. Use random projections."
+                f"{MOST_EXACT_COLUMNS:,}. Give n_projections a number."
             )
         self.exact = exact or not width
         if self.exact:

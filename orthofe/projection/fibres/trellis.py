@@ -196,8 +196,9 @@ def _search(
         candidates = keys[parent] + outcome * moves[owners[parent], t]
         keys, child = np.unique(candidates, return_inverse=True)
         searched += len(keys)
-        if searched > limit or len(keys) * p > _MOST_COORDINATES:
-            raise _too_large(f"over {searched:,}", min(limit, _MOST_COORDINATES // p), n, length)
+        for size, most in ((searched, limit), (len(keys), _MOST_COORDINATES // p)):
+            if size > most:
+                raise _too_large(f"at least {size:,}", most, n, length)
         children = np.full(possible.shape, -1, np.int32)
         children[possible] = child
         steps.append((children[0], children[1], owners))

@@ -19,10 +19,11 @@ from orthofe.targets.components.connected import (
 from orthofe.targets.components.errors import leading_variances, sampling_variances, smooth
 from orthofe.targets.components.forms import QuadraticForm, moments, own_form
 
-DEFAULT_DRAWS = 100
+DEFAULT_DRAWS, _FEWEST_DRAWS = 100, 20
 _PERFECT_FIT = 1e-8
-# Normal intervals are in doubt when one chi-square term makes up this share of the variance.
-_DOMINANT = 0.2
+# Normal intervals are in doubt when one chi-square term has over these shares of the variance's
+# quadratic part, and of all of it.
+_OF_QUADRATIC, _OF_ALL = 0.1, 0.05
 
 
 @dataclass(frozen=True)
@@ -103,10 +104,11 @@ def decompose(
     seed : int
     """
     check_choice("method", method, ("orthogonal", "leave_out"))
-    if isinstance(draws, str):
-        check_choice("draws", draws, ("exact",))
-    count = DEFAULT_DRAWS if draws in (None, "exact") else check_count("draws", draws, 20)
-    exact = None if draws is None else draws == "exact"
+    exact, count = None, DEFAULT_DRAWS
+    if isinstance(draws, str) and draws == "exact":
+        exact = True
+    elif draws is not None:
+        exact, count = False, check_count('n_projections, unless "exact",', draws, _FEWEST_DRAWS)
     rng = np.random.default_rng(check_count("seed", seed, 0))
     leave_out, weighted = method == "leave_out", weights is not None
     weights = np.ones(len(endog)) if weights is None else weights
@@ -257,11 +259,12 @@ def _correct(
         corrections = (loadings.sum(axis=0) / freedom)[None]
 
     values = (fit.effects, (fit.outcome - residuals)[:, None])
-    sampling = sampling_variances(
+    sampling, quadratic = sampling_variances(
         regression, forms, corrections, values, local, smoothed, rng, fit.outcome
     )
     leading = leading_variances(regression, forms, fit.effects) * np.mean(weights * smoothed) ** 2
-    if weak := [form.name for form, flag in zip(forms, leading > _DOMINANT * sampling) if flag]:
+    dominant = leading > np.maximum(_OF_QUADRATIC * quadratic, _OF_ALL * sampling)
+    if weak := [form.name for form, flag in zip(forms, dominant) if flag]:
         usage.warnings.append(
             f"Weakly identified: {listed(weak)}. A single contrast of the effects, such as that "
             "across a bottleneck in the network, drives the error, so normal intervals may mislead."

@@ -37,8 +37,8 @@ def sampling_variances(
     smoothed: Array,
     rng: np.random.Generator,
     keys: Array,
-) -> Array:
-    """Estimate each form's variance.
+) -> tuple[Array, Array]:
+    """Estimate each form's variance, and its quadratic part.
 
     The linear part is evaluated at the effects and fitted values in ``fit`` and at each row's
     ``local`` variance: residuals and fitted values are uncorrelated, so the noise in one does not
@@ -60,7 +60,7 @@ def sampling_variances(
     ranks = np.argsort(np.argsort(keys))
     parts = np.zeros((2, len(forms), 0))
     while True:
-        width = int(np.clip(400_000 // n, 4, 100))
+        width = int(np.clip(400_000 // n, 4, 32))
         noise = np.eye(n) * n**0.5 if exact else rng.standard_normal((n, width)).take(ranks, axis=0)
         noise *= deviation
         effects, fitted = regression.project(noise, tol=PROBE_TOLERANCE)
@@ -80,7 +80,7 @@ def sampling_variances(
             or draws >= _FEWEST
             and (error <= 2 * _PRECISION * variance).all()
         ):
-            return variance
+            return variance, quadratic
 
 
 def leading_variances(regression: EffectRegression, forms: Sequence[Form], start: Array) -> Array:
