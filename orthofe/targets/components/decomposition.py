@@ -259,9 +259,11 @@ def _correct(
         corrections = (loadings.sum(axis=0) / freedom)[None]
 
     values = (fit.effects, (fit.outcome - residuals)[:, None])
-    sampling, quadratic = sampling_variances(
+    sampling, quadratic, relative = sampling_variances(
         regression, forms, corrections, values, local, smoothed, rng, fit.outcome
     )
+    if relative > 0.005:
+        usage.notes.append(f"Standard errors use simulated traces, good to about {relative:.0%}.")
     leading = leading_variances(regression, forms, fit.effects) * np.mean(weights * smoothed) ** 2
     dominant = leading > np.maximum(_OF_QUADRATIC * quadratic, _OF_ALL * sampling)
     if weak := [form.name for form, flag in zip(forms, dominant) if flag]:

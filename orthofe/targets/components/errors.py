@@ -10,12 +10,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from orthofe.arrays import Array
+from orthofe.projection.crossed.arrow import reciprocal
 from orthofe.projection.leverages import PROBE_TOLERANCE, EffectRegression, Form
 
 # Up to this many rows the traces are summed exactly.
 _EXACT_ROWS = 500
-# Otherwise draws go on until a standard error's own relative error is under _PRECISION.
-_FEWEST, _MOST, _PRECISION = 8, 200, 0.01
+# Otherwise draws go on until a standard error's own relative error is under _PRECISION, or until
+# their number, which is smaller for more rows, runs out.
+_FEWEST, _MOST, _PRECISION = 8, (32, 200), 0.01
+_MOST_ENTRIES = 20_000_000
 _BINS, _ROWS_PER_BIN = 50, 100
 
 
@@ -37,8 +40,8 @@ def sampling_variances(
     smoothed: Array,
     rng: np.random.Generator,
     keys: Array,
-) -> tuple[Array, Array]:
-    """Estimate each form's variance, and its quadratic part.
+) -> tuple[Array, Array, float]:
+    """Return each form's variance, its quadratic part, and the roots' largest relative error.
 
     The linear part is evaluated at the effects and fitted values in ``fit`` and at each row's
     ``local`` variance: residuals and fitted values are uncorrelated, so the noise in one does not
@@ -58,7 +61,7 @@ def sampling_variances(
     linear = np.array([4 * size(local, response(j, *fit, 1e-8))[0] for j in range(len(forms))])
     deviation, exact = np.sqrt(smoothed)[:, None], n <= _EXACT_ROWS
     ranks = np.argsort(np.argsort(keys))
-    parts = np.zeros((2, len(forms), 0))
+    parts, most = np.zeros((2, len(forms), 0)), np.clip(_MOST_ENTRIES // n, *_MOST)
     while True:
         width = int(np.clip(400_000 // n, 4, 32))
         noise = np.eye(n) * n**0.5 if exact else rng.standard_normal((n, width)).take(ranks, axis=0)
@@ -74,13 +77,9 @@ def sampling_variances(
         (excess, quadratic), draws = parts.mean(axis=2), parts.shape[2]
         variance = np.maximum(linear - excess, 0.0) + quadratic
         error = (parts[1] - parts[0] * (linear > excess)[:, None]).std(axis=1) / draws**0.5
-        if (
-            exact
-            or draws >= _MOST
-            or draws >= _FEWEST
-            and (error <= 2 * _PRECISION * variance).all()
-        ):
-            return variance, quadratic
+        relative = 0.0 if exact else float(np.max(error * reciprocal(2 * variance)))
+        if draws >= most or (draws >= _FEWEST and relative <= _PRECISION) or exact:
+            return variance, quadratic, relative
 
 
 def leading_variances(regression: EffectRegression, forms: Sequence[Form], start: Array) -> Array:
