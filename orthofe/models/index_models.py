@@ -7,8 +7,10 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
+from orthofe.errors import OrthoError, check_count
 from orthofe.models.base import OrthoBase, check_keywords
 from orthofe.models.crossed import CrossedSpecification
+from orthofe.models.dynamic_specification import DynamicSpecification
 from orthofe.models.index_specification import IndexSpecification
 from orthofe.results.specification import Specification
 from orthofe.results.targets import read_order
@@ -17,6 +19,7 @@ from orthofe.sample.build import Arguments, Request, build_sample
 from orthofe.sample.design import Design, plain_design
 from orthofe.sample.formula import caller_namespace, merge_groups, split_formula
 from orthofe.sample.frame import as_frame
+from orthofe.sample.lags import lag_name, with_lag
 from orthofe.sample.outcome import OutcomeKind
 from orthofe.sample.sample import Sample
 
@@ -91,7 +94,8 @@ class IndexModel(OrthoBase):
         controls : str or matrix, optional
             Many nuisance regressors: a formula's right side, or a dense or sparse matrix.
         lags : {0, 1}
-            For a logit or probit: add the lagged outcome, conditioning on the first period.
+            For a logit or probit: add the lagged outcome as the last regressor, named ``y.L1`` for
+            an outcome ``y``. A unit's first row, and the first after a gap, only supplies the lag.
 
         Returns
         -------
@@ -115,26 +119,48 @@ class IndexModel(OrthoBase):
         namespace: Mapping[str, Any],
     ) -> Specification:
         order = cls._default_order if order is None else read_order(order)
-        settings = {"family": cls._family}
+        settings: dict[str, Any] = {"family": cls._family}
+        lags = options.pop("lags", 0)
+        if lags is not None and check_count("lags", lags, 0) > 1:
+            raise OrthoError(f"lags must be 0 or 1; got {lags}. Longer lags are not supported.")
         outcome, name, regressors = designs
         request = Request(
             frame, outcome, name, cls._outcome, regressors, Arguments(**options), namespace
         )
-        return cls._restore_specification(build_sample(request), order, settings)
+        sample = build_sample(request)
+        if lags:
+            _check_dynamic(sample)
+            time = options.get("time")
+            sample, settings["step"] = with_lag(sample, options["groups"], time)
+            settings["clock"] = time if isinstance(time, str) else None
+        return cls._restore_specification(sample, order, settings)
 
     @classmethod
     def _restore_specification(
         cls, sample: Sample, order: Any, settings: dict[str, Any]
     ) -> Specification:
+        if "step" in settings:
+            return DynamicSpecification(sample, order, **settings)
         return (IndexSpecification if sample.is_panel else CrossedSpecification)(
             sample, order, **settings
         )
 
 
+def _check_dynamic(sample: Sample) -> None:
+    if not sample.is_panel or sample.loadings is not None:
+        raise OrthoError(
+            "lags=1 needs one panel id with one intercept for each unit, without other factors, "
+            "dyads, controls or fe_formula. Put period effects in the formula, as in C(year)."
+        )
+    if sample.design and (name := lag_name(sample.endog_name)) in sample.design.variables:
+        raise OrthoError(f"lags=1 adds {name!r} itself, so take it out of the formula.")
+
+
 class OrthoLogit(IndexModel):
     """The fixed-effects logit, P(y = 1) = 1 / (1 + exp(-x'theta - a)).
 
-    ``order="full"`` is the conditional logit, or the tetrad logit on a network.
+    ``order="full"`` is the conditional logit, the tetrad logit on a network, or functional
+    differencing with ``lags=1``.
 
     Parameters
     ----------
@@ -151,6 +177,7 @@ class OrthoLogit(IndexModel):
     """
 
     _family, _outcome = "logit", "binary"
+    _keywords = (*_KEYWORDS, "lags")
 
 
 class OrthoProbit(IndexModel):
@@ -161,6 +188,7 @@ class OrthoProbit(IndexModel):
     """
 
     _family, _outcome = "probit", "binary"
+    _keywords = (*_KEYWORDS, "lags")
 
 
 class OrthoPoisson(IndexModel):

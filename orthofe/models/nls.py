@@ -2,41 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
-import pandas as pd
-
 from orthofe.errors import OrthoError
-from orthofe.models.base import OrthoBase, check_keywords
 from orthofe.models.crossed_mean import CrossedMeanSpecification
-from orthofe.models.expression_specification import read_effects_argument, read_start
+from orthofe.models.expression_models import KEYWORDS, ExpressionModel, Written
 from orthofe.models.mean_specification import MeanSpecification
 from orthofe.results.specification import Specification
-from orthofe.results.targets import read_order
-from orthofe.sample.arrays import array_options, frame_of_arrays, has_labels
-from orthofe.sample.build import Arguments, Request, build_sample
-from orthofe.sample.design import Design, plain_design
-from orthofe.sample.expression import Expression
-from orthofe.sample.formula import caller_namespace, merge_groups, split_formula
-from orthofe.sample.frame import as_frame, column_names
+from orthofe.sample.formula import caller_namespace
+from orthofe.sample.frame import column_names
 from orthofe.sample.sample import Sample
 
-_KEYWORDS = (
-    "groups",
-    "effects",
-    "start",
-    "order",
-    "variance_by",
-    "time",
-    "offset",
-    "weights",
-    "subset",
-    "missing",
-)
 
-
-class OrthoNLS(OrthoBase):
+class OrthoNLS(ExpressionModel):
     """Nonlinear regression with fixed effects, y = m(x, theta, a) + e, with Gaussian errors.
 
     ``params`` holds the common parameters in the order of ``start``, then ``sigma2``.
@@ -55,21 +33,10 @@ class OrthoNLS(OrthoBase):
         As in `from_formula`, except that missing values are refused unless ``missing="drop"``.
     """
 
+    _keywords = (*KEYWORDS, "variance_by", "offset")
+
     def __init__(self, endog: Any, exog: Any, mean: Any, **options: Any) -> None:
-        check_keywords(options, _KEYWORDS)
-        expression = Expression(mean)
-        effects = read_effects_argument(options.get("effects"), options.get("groups"))[0]
-        symbols = [*effects, *read_start(options.get("start"))]
-        frame, outcome, _ = frame_of_arrays(
-            endog, exog, [n for n in expression.names if n not in symbols], numeric=False
-        )
-        labelled = has_labels(endog, exog)
-        options = array_options(frame, labelled, options)
-        self._adopt(
-            self._specify(frame, plain_design([outcome]), outcome, expression, options),
-            None,
-            labelled,
-        )
+        self._from_arrays(endog, exog, mean, options)
 
     @classmethod
     def from_formula(cls, formula: str, data: Any, subset: Any = None, **options: Any) -> Any:
@@ -102,36 +69,15 @@ class OrthoNLS(OrthoBase):
         -------
         OrthoNLS
         """
-        check_keywords(options, _KEYWORDS)
-        left, right, factors = split_formula(formula)
-        frame = as_frame(data)
-        outcome = Design.read(left, frame, caller_namespace(0))
-        options |= {"groups": merge_groups(factors, options.get("groups")), "subset": subset}
-        return cls._from(cls._specify(frame, outcome, left, Expression(right), options), formula)
+        return cls._from_text(formula, data, options | {"subset": subset}, caller_namespace(0))
 
     @classmethod
-    def _specify(
-        cls,
-        frame: pd.DataFrame,
-        outcome: Design,
-        name: str,
-        mean: Expression,
-        given: Mapping[str, Any],
-    ) -> Specification:
-        options = dict(given)
-        order = options.pop("order", None)
-        order = cls._default_order if order is None else read_order(order)
-        effects, options["groups"] = read_effects_argument(
-            options.pop("effects", None), options.get("groups")
-        )
-        start = read_start(options.pop("start", None))
-        columns = mean.columns([*effects, *start], column_names(frame))
-        settings = {"expression": mean, "effects": effects, "start": start}
-        mean.check_uses([*start, *effects])
-        if set(columns) & set(outcome.variables):
-            raise OrthoError(f"The mean cannot depend on the outcome {name!r}.")
-        sample = build_sample(Request(frame, outcome, name, "real", columns, Arguments(**options)))
-        spec = cls._restore_specification(sample, order, settings)
+    def _specify(cls, written: Written) -> Specification:
+        columns = written.expression.columns(written.symbols, column_names(written.frame))
+        written.expression.check_uses(written.symbols)
+        if set(columns) & set(written.outcome.variables):
+            raise OrthoError(f"The mean cannot depend on the outcome {written.name!r}.")
+        spec = cls._restore_specification(written.sample(columns), written.order, written.settings)
         spec.check_start()
         return spec
 

@@ -1,0 +1,112 @@
+"""What the public classes written as an expression or a function share."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import pandas as pd
+
+from orthofe.models.base import OrthoBase, check_keywords
+from orthofe.models.expression_specification import read_effects_argument, read_start
+from orthofe.projection.equation import Order
+from orthofe.results.specification import Specification
+from orthofe.results.targets import read_order
+from orthofe.sample.arrays import array_options, frame_of_arrays, has_labels
+from orthofe.sample.build import Arguments, Request, build_sample
+from orthofe.sample.design import Design, plain_design
+from orthofe.sample.expression import Expression
+from orthofe.sample.formula import merge_groups, split_formula
+from orthofe.sample.frame import as_frame
+from orthofe.sample.sample import Sample
+
+KEYWORDS = ("groups", "effects", "start", "order", "time", "weights", "subset", "missing")
+
+
+@dataclass(frozen=True)
+class Written:
+    """A model as the user wrote it; ``options`` holds the arguments that are not yet read."""
+
+    frame: pd.DataFrame
+    outcome: Design
+    name: str
+    expression: Expression
+    order: Order
+    effects: dict[str, int]
+    start: dict[str, float]
+    options: dict[str, Any]
+
+    @property
+    def symbols(self) -> list[str]:
+        """The names of the parameters and the effects."""
+        return list(dict.fromkeys([*self.start, *self.effects]))
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The arguments that every such specification takes."""
+        return {"expression": self.expression, "effects": self.effects, "start": self.start}
+
+    def sample(self, columns: list[str]) -> Sample:
+        """Build the sample with these columns, from the options that are left."""
+        arguments = Arguments(**self.options)
+        return build_sample(
+            Request(self.frame, self.outcome, self.name, "real", columns, arguments)
+        )
+
+
+class ExpressionModel(OrthoBase):
+    """A model of named parameters, effects and columns."""
+
+    _keywords: ClassVar[tuple[str, ...]]
+
+    def _from_arrays(
+        self, endog: Any, exog: Any, source: Any, options: dict[str, Any], *reserved: str
+    ) -> None:
+        """Build the model; unnamed columns take the names that nothing else has."""
+        check_keywords(options, self._keywords)
+        expression = Expression(source)
+        effects = read_effects_argument(options.get("effects"), options.get("groups"))[0]
+        taken = [*effects, *read_start(options.get("start")), *reserved]
+        names = [name for name in expression.names if name not in taken]
+        frame, outcome, _ = frame_of_arrays(endog, exog, names, numeric=False)
+        labelled = has_labels(endog, exog)
+        options = array_options(frame, labelled, options)
+        written = self._read(frame, plain_design([outcome]), outcome, expression, options)
+        self._adopt(self._specify(written), None, labelled)
+
+    @classmethod
+    def _from_text(
+        cls, formula: str, data: Any, options: dict[str, Any], namespace: Mapping[str, Any]
+    ) -> Any:
+        check_keywords(options, cls._keywords)
+        left, right, factors = split_formula(formula)
+        frame = as_frame(data)
+        outcome = Design.read(left, frame, namespace)
+        options = options | {"groups": merge_groups(factors, options.get("groups"))}
+        written = cls._read(frame, outcome, left, Expression(right), options)
+        return cls._from(cls._specify(written), formula)
+
+    @classmethod
+    def _read(
+        cls,
+        frame: pd.DataFrame,
+        outcome: Design,
+        name: str,
+        expression: Expression,
+        given: Mapping[str, Any],
+    ) -> Written:
+        options = dict(given)
+        order = options.pop("order", None)
+        order = cls._default_order if order is None else read_order(order)
+        effects, options["groups"] = read_effects_argument(
+            options.pop("effects", None), options.get("groups")
+        )
+        start = read_start(options.pop("start", None))
+        return Written(frame, outcome, name, expression, order, effects, start, options)
+
+    @classmethod
+    @abstractmethod
+    def _specify(cls, written: Written) -> Specification:
+        """Check what the user wrote, and build its specification."""

@@ -1,0 +1,1 @@
+"""Functional differencing: projecting off every likelihood ratio where outcomes are finite."""
