@@ -10,7 +10,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from scipy import sparse
+from scipy import optimize, sparse
 
 from orthofe import (
     NoOrthogonalMomentError,
@@ -340,3 +340,35 @@ def test_averages_of_separate_effects_equal_the_variance_components():
 def test_results_survive_pickling():
     result = fit(OrthoProbit, panel(), 2)
     assert_allclose(margins(pickle.loads(pickle.dumps(result))), margins(result))
+
+
+@pytest.mark.parametrize("model", [OrthoLogit, OrthoPoisson])
+def test_a_sparse_market_keeps_exactly_the_rows_with_a_finite_mle(model, monkeypatch):
+    monkeypatch.setattr(least_squares, "_DIRECT_COLUMNS", 0)
+    rng, family = np.random.default_rng(7), FAMILIES[model]()
+    ids = {"a": np.arange(600) // 4, "b": rng.integers(0, 60, 600), "c": rng.integers(0, 30, 600)}
+    data = pd.DataFrame({"x": rng.normal(size=600), **ids})
+    data["y"] = y = family.draw(family.mean(data.x.to_numpy() / 2 - 1.2), rng)
+    result = fit(model, data, 0, "y ~ x | a + b + c")
+    # A linear program finds every row that some direction of the effects fits exactly.
+    z, sign = pd.get_dummies(data[["a", "b", "c"]].astype(str)).to_numpy(float), family.boundary(y)
+    program = optimize.linprog(
+        np.r_[np.zeros(z.shape[1]), -np.abs(sign)],
+        sparse.hstack([sparse.csr_array(-sign[:, None] * z), sparse.diags_array(np.abs(sign))]),
+        np.zeros(600),
+        np.c_[z, np.zeros((600, 600))][sign == 0],
+        np.zeros(np.sum(sign == 0)),
+        [(None, None)] * z.shape[1] + [(0, 1)] * 600,
+    )
+    finite = (program.x[-600:] < 0.5) | (sign == 0)
+    assert_allclose(result.fittedvalues[~finite], y[~finite])
+    peer = smf.glm("y ~ x + C(a) + C(b) + C(c)", data[finite], family=PEERS[model]).fit(tol=1e-12)
+    assert_allclose(result.params["x"], peer.params["x"], rtol=1e-7)
+
+
+def test_a_distant_start_and_the_parametric_bootstrap():
+    data = panel()
+    result = fit(OrthoLogit, data, 2)
+    assert_allclose(fit(OrthoLogit, data, 2, start_params=[-4, 5]).params, result.params, atol=1e-7)
+    draws = result.bootstrap(nrep=20, method="parametric", seed=0)
+    assert_allclose(draws.bse, result.bse, rtol=0.5)

@@ -14,6 +14,9 @@ _SAFE = 0.5
 _LONGEST = 10.0
 # The step after one of this size is of the order of its square.
 SETTLED = 1e-6
+# A row counts as fitted exactly once its score is under the first share of a typical outcome.
+# Its curvature is kept above the second, or the solver would lose sight of it.
+_EXACT, _LEAST_CURVATURE = 1e-7, 1e-11
 
 
 class Ascent:
@@ -23,10 +26,10 @@ class Ascent:
 
     Attributes
     ----------
-    step : (rows,) ndarray
-        The last full Newton step in the index, and ``direction`` that in the coefficients.
-    size, adverse : float
-        Its largest entry, and the largest that does not carry a row towards a perfect fit.
+    exact : (rows,) ndarray of bool
+        The rows that were all but perfectly predicted before the last step.
+    size : float
+        The most that the last full Newton step moved the index of any other row.
     """
 
     def __init__(
@@ -39,12 +42,16 @@ class Ascent:
         self._interior = self.boundary == 0
         self.within = data.exog
         self.transfer = np.zeros((len(effects), len(self.coefficients)))
-        self.size = self.adverse = np.inf
+        self.size, self.exact = np.inf, np.zeros(len(data.endog), dtype=bool)
 
     def advance(self, tol: float) -> None:
         """Take one step, solving for it to the relative accuracy ``tol``."""
         data, design = self.data, self.data.design
         score, curvature = data.family.curvature(data.endog, self.index)
+        if not self._interior.all():
+            self.exact = (np.abs(score) < _EXACT * data.typical) & ~self._interior
+            if self.exact.any():
+                curvature = np.maximum(curvature, _LEAST_CURVATURE * data.typical * self.exact)
         score, self.curvature = data.weights * score, data.weights * curvature
         ridge = np.zeros(design.n_columns) if self.ridge is None else self.ridge
         squares = LeastSquares(design, self.curvature, self.ridge)
@@ -56,10 +63,12 @@ class Ascent:
             self.direction = self._coefficient_step(squares, score, ridge, tol)
             self.step += self.within @ self.direction
             move -= self.transfer @ self.direction
-        self.size = float(np.abs(self.step).max())
-        against = np.where(self._interior, np.abs(self.step), -self.boundary * self.step)
-        self.adverse = max(float(against.max()), 0.0)
-        share = 1.0 if data.linear or self.size < _SAFE else self._search(move, ridge)
+        lengths = np.abs(self.step)
+        longest = float(lengths.max())
+        self.size = (
+            float(lengths.max(where=~self.exact, initial=0.0)) if self.exact.any() else longest
+        )
+        share = 1.0 if data.linear or longest < _SAFE else self._search(move, ridge, longest)
         self.index = self.index + share * self.step
         self.effects = self.effects + share * move
         self.coefficients = self.coefficients + share * self.direction
@@ -79,7 +88,7 @@ class Ascent:
         gradient = score @ self.within + (ridge * self.effects) @ self.transfer
         return solve_scaled(hessian, gradient - self.penalty * self.coefficients)
 
-    def _search(self, move: Array, ridge: Array) -> float:
+    def _search(self, move: Array, ridge: Array, longest: float) -> float:
         """Return a share of the step that does not lower the objective."""
         data = self.data
 
@@ -89,7 +98,9 @@ class Ascent:
             coefficients = self.penalty * (self.coefficients + share * self.direction) ** 2
             return float(fit.sum() - (effects + coefficients.sum()) / 2)
 
-        share, current = _LONGEST / max(self.adverse, _LONGEST), objective(0.0)
-        while share * self.size > _SAFE and not objective(share) >= current - 1e-13 * abs(current):
+        # A row that moves towards a perfect fit can go as far as it likes.
+        adverse = np.where(self._interior, np.abs(self.step), -self.boundary * self.step).max()
+        share, current = _LONGEST / max(adverse, _LONGEST), objective(0.0)
+        while share * longest > _SAFE and not objective(share) >= current - 1e-13 * abs(current):
             share /= 2
         return share

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,12 @@ class IndexData:
     def row_weights(self) -> Array:
         """The weights, one for each row."""
         return self.weights if self.weighted else np.ones(len(self.endog))
+
+    @cached_property
+    def typical(self) -> float:
+        """The median of some of the positive outcomes."""
+        positive = self.endog[self.endog > 0]
+        return float(np.median(positive[:: len(positive) // 50_000 + 1])) if len(positive) else 1.0
 
     def family_at(self, theta: Array) -> Family:
         """Return the family, with the error variance of ``theta`` if it has one."""

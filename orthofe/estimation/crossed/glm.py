@@ -1,5 +1,6 @@
 """The equations of the logit, the probit and the Poisson model with crossed effects."""
 
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
@@ -15,7 +16,7 @@ from orthofe.projection.crossed.arrow import reciprocal, scale_rows
 from orthofe.projection.crossed.higher import HigherOrders
 from orthofe.projection.crossed.index import FirstOrder, SecondOrderIndex
 from orthofe.projection.differences import differentiate
-from orthofe.projection.equation import Linearization
+from orthofe.projection.equation import Equation, Linearization
 
 _NO_INFORMATION = 1e-7
 
@@ -38,6 +39,13 @@ class GLMFold(IndexFold):
             check_identified(self.own.exog, within, "the rows used")
             self._exog = within
         self.metric = cross_product(self.own.weights, within) / self.own.row_weights.sum()
+
+    def at_order(self, order: int) -> Equation | None:
+        if self.order < 2:
+            return None
+        lower = copy(self)
+        lower.order, lower._profiled = order, self.step.mle is not None and order < 2
+        return lower
 
     @cached_property
     def _higher(self) -> HigherOrders:

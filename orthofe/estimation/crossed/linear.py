@@ -10,8 +10,9 @@ from orthofe.errors import OrthoError
 from orthofe.estimation.crossed.data import IndexData, check_identified, cross_product, regress
 from orthofe.estimation.crossed.first_step import Step
 from orthofe.estimation.crossed.fold import IndexFold
-from orthofe.projection.crossed import LeastSquares, rank
+from orthofe.projection.crossed import LeastSquares
 from orthofe.projection.crossed.arrow import scale_rows
+from orthofe.projection.crossed.structure import measure_rank
 from orthofe.projection.equation import Linearization
 
 _PROBES = 50
@@ -43,7 +44,13 @@ class LinearFold(IndexFold):
         self._for_coefficients = self._plain if plug_in else self._net
         self._for_variance = self._net if order == 2 else self._plain
         self._rows = int(self._used.sum())
-        self._rank = rank(own.design) - (len(own.endog) - self._rows)
+        count, exact = measure_rank(own.design)
+        self._rank = count - (len(own.endog) - self._rows)
+        if not exact:
+            self.usage.notes.append(
+                f"The effects are counted as {self._rank:,}, an upper bound, so sigma2 and the "
+                "standard errors may be slightly too large."
+            )
         self._spare = self._rows - self._rank - self.k
         if self._spare < 1 and not plug_in:
             raise OrthoError(

@@ -3,19 +3,22 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from orthofe.arrays import Array, solve_scaled
 from orthofe.errors import OrthoError, listed
 from orthofe.estimation.crossed.ascent import SETTLED, Ascent
 from orthofe.estimation.crossed.data import IndexData, check_identified, cross_product, regress
-from orthofe.estimation.crossed.pruning import prune
+from orthofe.estimation.crossed.pruning import prune, separated_by_pairs
 from orthofe.estimation.crossed.reference import Modes
 from orthofe.estimation.problem import Usage
 from orthofe.families import Poisson
+from orthofe.projection.crossed import estimable
 
 _STEPS = 200
-# A step whose adverse part is under this share of its size is a direction of recession.
-_RECESSION, _MOVING = 1e-6, 1e-3
+_QUICK_STEPS = 8
+# A combination of regressors is lost when this share of its variation is left.
+_LOST = 1e-13
 
 
 class NoMLEError(OrthoError):
@@ -59,18 +62,12 @@ def fit_mle(data: IndexData, rows: Array, where: str) -> MLE:
             pilot = solve_scaled(*products)
             break
         ascent = Ascent(replace(own, exog=within), starting_effects(own))
-        if _climb(ascent, where):
-            pilot, effects = (
-                ascent.coefficients,
-                ascent.effects + ascent.transfer @ ascent.coefficients,
-            )
-            within, transfer = ascent.within, transfer + ascent.transfer
-            break
-        moving = np.abs(ascent.direction) * np.sqrt(metric.diagonal()) > _MOVING * ascent.size
         separated = np.zeros_like(rows)
-        separated[regular] = ascent.boundary * ascent.step > _MOVING * ascent.size
-        if moving.any():
-            raise _separation(data, moving, int(separated.sum()), where)
+        separated[regular] = _climb(ascent, where)
+        if not separated.any():
+            pilot, within = ascent.coefficients, ascent.within
+            effects, transfer = ascent.effects + ascent.transfer @ pilot, transfer + ascent.transfer
+            break
         usage.drop("perfectly predicted by the effects", separated)
     exog = within
     if not regular.all():
@@ -103,30 +100,49 @@ def starting_effects(data: IndexData) -> Array:
     return effects
 
 
-def _climb(ascent: Ascent, where: str) -> bool:
-    """Step until the maximum (True) or a direction along which the likelihood only rises."""
-    tol = 1e-2
-    for _ in range(_STEPS):
-        ascent.advance(tol)
+def _climb(ascent: Ascent, where: str) -> Array:
+    """Step to the maximum, or else flag some rows that the effects predict perfectly."""
+    data = ascent.data
+    for count in range(_STEPS):
+        # Slow progress is a sign of separation, whose small weights need accurate solves.
+        if (
+            count == _QUICK_STEPS
+            and (rows := separated_by_pairs(data.design, ascent.boundary)).any()
+        ):
+            return rows
+        ascent.advance(float(np.clip(ascent.size, 1e-6, 1e-2)) if count < _QUICK_STEPS else 1e-8)
         if ascent.size < SETTLED:
-            return True
-        if ascent.size > _MOVING and ascent.adverse < _RECESSION * ascent.size:
-            return False
+            if not ascent.exact.any():
+                return ascent.exact
+            _check_rest(data, ascent.exact, where)
+            return ~estimable(data.design, ~ascent.exact)
         if not np.isfinite(ascent.size):
             break
-        tol = float(np.clip(min(ascent.size, 1e-2 * ascent.adverse / ascent.size), 1e-9, 1e-2))
     raise NoMLEError(
         f"The MLE of the effects did not converge on {where}; the outcome may be almost "
         "perfectly predicted. Remove or merge rare levels and regressors."
     )
 
 
-def _separation(data: IndexData, moving: Array, count: int, where: str) -> NoMLEError:
-    names = [data.names[j] if data.names else f"x{j + 1}" for j in np.flatnonzero(moving).tolist()]
+def _check_rest(data: IndexData, exact: Array, where: str) -> None:
+    """Raise unless the rows that are not perfectly predicted identify the coefficients."""
+    if not data.exog.shape[1]:
+        return
+    whole = data.exog.T @ data.exog
+    scale, rest = whole.diagonal() ** -0.5, np.zeros(whole.shape)
+    if not exact.all():
+        within = data.regression(~exact).within
+        rest = within.T @ within
+    shares, directions = linalg.eigh(*(m * np.outer(scale, scale) for m in (rest, whole)))
+    if shares[0] > _LOST:
+        return
+    involved = np.abs(directions[:, shares <= _LOST]).max(axis=1)
+    columns = np.flatnonzero(involved > 1e-4 * involved.max()).tolist()
+    names = [data.names[j] if data.names else f"x{j + 1}" for j in columns]
     remedy = "Remove the regressor, or those rows."
     if data.design.controls is not None:
         remedy += ' If the cause is the number of controls, use order=2 with first_step="shrink".'
-    return NoMLEError(
+    raise NoMLEError(
         f"Perfect separation in {where}: with the effects, {listed(names)} can predict the outcome "
-        f"of at least {count:,} rows exactly, so no finite coefficient exists. {remedy}"
+        f"of {exact.sum():,} rows exactly, so no finite coefficient exists. {remedy}"
     )

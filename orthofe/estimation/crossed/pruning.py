@@ -1,6 +1,10 @@
 """Removal, repeated until stable, of the rows that their own effects fit exactly."""
 
+from itertools import combinations
+
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from orthofe.arrays import Array
 from orthofe.estimation.problem import Usage
@@ -41,3 +45,22 @@ def prune(
         signs = None if signs is None else signs[~leaving]
     usage.drop("single row", single)
     usage.drop("constant outcome", constant)
+
+
+def separated_by_pairs(design: EffectDesign, boundary: Array) -> Array:
+    """Flag the rows that the effects of some two factors can fit exactly, at no cost to others.
+
+    Let a row that may rise point from its first level to its second, and one that may fall the
+    other way. The effects are finite exactly within the graph's strongly connected components.
+    """
+    separated, size = np.zeros(design.n_rows, dtype=bool), design.n_coded
+    up, down = boundary >= 0, boundary <= 0
+    for first, second in combinations(design.slots[: len(design.factors)], 2):
+        ends = (
+            np.r_[a[up], b[down]].astype(np.int32) for a, b in [(first, second), (second, first)]
+        )
+        edges = np.ones(up.sum() + down.sum(), dtype=bool)
+        graph = sparse.csr_array((edges, tuple(ends)), shape=(size, size))
+        labels = connected_components(graph, connection="strong")[1]
+        separated |= labels[first] != labels[second]
+    return separated

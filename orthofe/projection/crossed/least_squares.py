@@ -1,6 +1,5 @@
 """Weighted least squares on an effect design, by the route that its structure allows."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,8 +19,7 @@ from orthofe.projection.crossed.arrow import (
 from orthofe.projection.crossed.design import EffectDesign
 
 _DIRECT_COLUMNS = 1000
-# Conjugate gradients on a singular system go astray once the residual is rounding error.
-_ROUNDING = 2e-15
+_ROUNDING, _SHIFT = 2e-15, 1e-13
 
 
 def prefers_dense(design: EffectDesign) -> bool:
@@ -101,7 +99,11 @@ class LeastSquares:
 
 
 class _Iterative:
-    """Solves with an arrow that is too large to invert, whether its parts are sparse or dense."""
+    """Solves with an arrow that is too large to invert, whether its parts are sparse or dense.
+
+    Rounding error leaves a singular Schur complement slightly indefinite, which derails conjugate
+    gradients. They therefore run on a shifted matrix, and refinement undoes the shift.
+    """
 
     def __init__(self, gram: Arrow) -> None:
         self.pivots = reciprocal(gram.shaft)
@@ -109,15 +111,16 @@ class _Iterative:
         self.factor = self.schur = None
         reference = gram.head.diagonal()
         diagonal = reference - self.pivots @ gram.wing**2
-        self.preconditioner = reciprocal(diagonal * (diagonal > COLLINEAR * reference))
+        free = diagonal > COLLINEAR * reference
+        self.preconditioner = reciprocal((diagonal + 1e-8 * reference) * free)[:, None]
+        self.shift = _SHIFT * reference[:, None]
         if not sparse.issparse(gram.wing):
             return
         counts = np.diff(gram.wing.indptr).astype(float)
         # Forming the Schur complement pays where each level meets few other columns.
         if counts @ counts <= 4 * gram.wing.nnz + 2_000_000:
-            self.schur = sparse.csr_array(
-                gram.head - gram.wing.T @ scale_rows(self.pivots, gram.wing)
-            )
+            explained = gram.wing.T @ scale_rows(self.pivots, gram.wing)
+            self.schur = sparse.csr_array(gram.head - explained)
             if len(reference) <= _DIRECT_COLUMNS:
                 self.factor = Cholesky(dense(self.schur), reference)
 
@@ -133,52 +136,51 @@ class _Iterative:
         else:
             floor = np.maximum(floor, _ROUNDING * np.sqrt(self.pivots @ shaft**2))
             columns = reduced if reduced.ndim == 2 else reduced[:, None]
-            rest = _conjugate_gradients(self._multiply, columns, self.preconditioner, tol, floor)
-            rest = rest.reshape(reduced.shape)
+            rest = self._refine(columns, tol, floor).reshape(reduced.shape)
         return scale_rows(self.pivots, shaft - self.wing @ rest), rest
 
+    def _sizes(self, residual: Array) -> Array:
+        return np.einsum("ij,ij->j", residual, self.preconditioner * residual)
 
-def _conjugate_gradients(
-    multiply: Callable[[Array], Array], right: Array, preconditioner: Array, tol: float, floor: Any
-) -> Array:
-    """Solve for all columns at once, each leaving the iteration when it has converged."""
-    solution = np.zeros(right.shape)
-    active = np.arange(right.shape[1])
-    current, residual = np.zeros(right.shape), right.copy()
-    direction = residual * preconditioner[:, None]
-    size = np.einsum("ij,ij->j", residual, direction)
-    goal = np.maximum(tol**2 * size, floor**2)
-    # Rounding error can stall a column just short of its goal: its best iterate then stands.
-    best, acceptable = size.copy(), 1e6 * goal
-    for _ in range(10 * len(right) + 1000):
-        improved = size <= best
-        best = np.minimum(best, size)
-        if (keep := improved & (size <= acceptable)).any():
-            solution[:, active[keep]] = current[:, keep]
-        going = (size > goal) & ~((best <= acceptable) & (size > 1e4 * best))
-        if not going.any():
-            return solution
-        if not going.all():
-            active, size, goal, best, acceptable = (
-                vector[going] for vector in (active, size, goal, best, acceptable)
-            )
-            current, residual, direction = (
-                np.ascontiguousarray(m[:, going]) for m in (current, residual, direction)
-            )
-        image = multiply(direction)
-        length = size * reciprocal(np.einsum("ij,ij->j", direction, image))
-        if not length.all():
-            if np.any((length == 0) & (best > acceptable)):
-                break
-            goal = np.where(length == 0, np.inf, goal)
-        current += length * direction
-        residual -= length * image
-        scaled = residual * preconditioner[:, None]
-        previous, size = size, np.einsum("ij,ij->j", residual, scaled)
-        direction *= size / previous
-        direction += scaled
-    raise OrthoError(
-        "The least-squares solver for the effects did not converge: the groups are too weakly "
-        "connected, or the weights too unequal. Keep the largest connected set, or merge rare "
-        "levels."
-    )
+    def _refine(self, right: Array, tol: float, floor: Any) -> Array:
+        solution, residual, size = np.zeros(right.shape), right, self._sizes(right)
+        if not np.isfinite(size).all():
+            return solution + np.nan
+        goal = np.maximum(tol**2 * size, floor**2)
+        while True:
+            correction = self._conjugate_gradients(residual, goal)
+            solution += correction
+            residual = self.shift * correction
+            previous, size = size, self._sizes(residual)
+            # What a round does not shrink is rounding error in the null space.
+            residual[:, size > previous / 100] = 0.0
+            if np.all((size <= goal) | (size > previous / 100)):
+                return solution
+
+    def _conjugate_gradients(self, right: Array, goal: Array) -> Array:
+        """Solve for all columns at once, each leaving the iteration when it has converged."""
+        solution, active = np.zeros(right.shape), np.arange(right.shape[1])
+        current, residual = np.zeros(right.shape), right.copy()
+        direction, size = self.preconditioner * residual, self._sizes(residual)
+        for _ in range(20 * len(right) + 1000):
+            if not (going := size > goal).all() or not len(active):
+                solution[:, active] = current
+                if not going.any():
+                    return solution
+                active, size, goal = active[going], size[going], goal[going]
+                current, residual, direction = (
+                    np.ascontiguousarray(m[:, going]) for m in (current, residual, direction)
+                )
+            image = self._multiply(direction) + self.shift * direction
+            length = size / np.einsum("ij,ij->j", direction, image)
+            current += length * direction
+            residual -= length * image
+            scaled = self.preconditioner * residual
+            previous, size = size, np.einsum("ij,ij->j", residual, scaled)
+            direction *= size / previous
+            direction += scaled
+        raise OrthoError(
+            "The least-squares solver for the effects did not converge: the groups are too weakly "
+            "connected, or the weights too unequal. Keep the largest connected set, or merge rare "
+            "levels."
+        )

@@ -48,21 +48,26 @@ def _network_rank(ends: tuple[Array, ...], size: int) -> int:
 
 
 def rank(design: EffectDesign) -> int:
-    """Return the rank of Z.
+    """Return the rank of Z, or the bound of `measure_rank`."""
+    return measure_rank(design)[0]
 
-    It is exact unless three or more sets are all large. Then it is an upper bound, which allows
-    for the redundancy between each factor and the one before it with which it shares the most.
+
+def measure_rank(design: EffectDesign) -> tuple[int, bool]:
+    """Return the rank of Z, and whether it is exact.
+
+    Where several sets are all large it is an upper bound, which allows for the redundancy between
+    each factor and the larger one with which it shares the most.
     """
     factors = sorted(design.factors, key=_count, reverse=True)
     if design.n_rows == 0:
-        return 0
+        return 0, True
     if design.controls is None and design.dyads is not None and not factors:
-        return _network_rank(design.dyads, design.sizes[0])
+        return _network_rank(design.dyads, design.sizes[0]), True
     if design.controls is None and design.dyads is None and len(factors) <= 2:
-        return _pairwise_rank(factors)
+        return _pairwise_rank(factors), True
     design = design.standardized[0]
     if prefers_dense(design):
-        return _direct_rank(design)
+        return _direct_rank(design), True
     if len(factors) >= 2:
         by_size = np.argsort([-_count(codes) for codes in design.factors], kind="stable")
         base = EffectDesign([design.factors[position] for position in by_size[:2]])
@@ -75,13 +80,13 @@ def rank(design: EffectDesign) -> int:
             own, mixed = dense(columns.T @ columns), dense(base.indicators.T @ columns)
             explained = mixed.T @ LeastSquares(base).solve(mixed, 1e-10)
             # The solves are inexact, so demand more of a pivot than rounding would.
-            return rank(base) + Cholesky(own - explained, 100 * own.diagonal()).rank
+            return rank(base) + Cholesky(own - explained, 100 * own.diagonal()).rank, True
     if design.n_head <= _DIRECT_RANK:
-        return _direct_rank(design)
+        return _direct_rank(design), True
     bound = _pairwise_rank(factors)
     if design.dyads is not None:
         bound += _network_rank(design.dyads, design.sizes[len(factors)]) - bool(factors)
-    return min(bound + design.n_columns - design.n_coded, design.n_rows)
+    return min(bound + design.n_columns - design.n_coded, design.n_rows), False
 
 
 def _pairwise_rank(factors: list[Array]) -> int:
