@@ -80,18 +80,20 @@ def solve_folds(
 ) -> Solution:
     """Solve the sum of the folds' equations, walking up from lower orders where that helps."""
     metric = np.mean([fold.metric for fold in folds], axis=0)
-    identified = independent(whitener(metric[..., None], 1e-15))[:, 0]
+    identified = independent(whitener(metric[..., None], 1e-13))[:, 0]
     if not identified.all():
         raise UnidentifiedError(np.flatnonzero(~identified).tolist(), where)
     start, equation = np.mean([fold.start for fold in folds], axis=0), _Added(folds)
 
     def climb(orders: Sequence[int]) -> Root:
-        theta = start
+        theta, guess = start, None
+        if not orders and len(folds) == 1:
+            guess = folds[0].rough_jacobian(start)
         for lower in orders:
             stones = [stone for fold in folds if (stone := fold.at_order(lower)) is not None]
             if stones and (step := solve(_Added(stones), theta, metric, maxiter, 1e-3)).converged:
-                theta = step.theta
-        return solve(equation, theta, metric, maxiter, tol, report)
+                theta, guess = step.theta, step.linearization.jacobian if lower >= 2 else None
+        return solve(equation, theta, metric, maxiter, tol, report, guess)
 
     top = order if isinstance(order, int) and folds[0].at_order(0) is not None else 0
     root = climb([2] if top > 2 else [])

@@ -155,6 +155,10 @@ class Fold(ABC):
         """Return the equation of a lower order on the same first step, if it can aid the solver."""
         return None
 
+    def rough_jacobian(self, theta: Array) -> Array | None:
+        """Return a cheap guess at the Jacobian, where the exact one is costly."""
+        return None
+
     def finish(self, theta: Array, result: Linearization) -> Linearization:
         """Adjust the linearization at the solution by any convention for the covariance."""
         return result

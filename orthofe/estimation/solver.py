@@ -34,12 +34,14 @@ def solve(
     maxiter: int = 100,
     tol: float = 1e-9,
     report: Callable[[int, float], None] | None = None,
+    guess: Array | None = None,
 ) -> Root:
     """Solve an equation by damped Newton steps, with secant updates between exact Jacobians.
 
     A trial point is accepted when the Newton step from it is shorter than the one that led to it.
     Steps are measured in ``metric``, so nothing depends on the scale of parameters or moments,
-    and a coefficient that runs off to infinity never counts as converged.
+    and a coefficient that runs off to infinity never counts as converged. A ``guess`` at the
+    Jacobian spares the first exact one.
     """
 
     def size(step: Array) -> float:
@@ -48,9 +50,12 @@ def solve(
 
     with np.errstate(all="ignore"):
         theta, radius, iterations = np.array(start, dtype=float), _FIRST_RADIUS, 0
-        exact: Linearization | None = equation.linearize(theta)
-        assert exact is not None
-        moment, jacobian = exact.moment, exact.jacobian
+        exact: Linearization | None = None
+        if guess is None:
+            exact = equation.linearize(theta)
+            moment, jacobian = exact.moment, exact.jacobian
+        else:
+            moment, jacobian = equation.moment(theta), guess
         while True:
             step = _newton_step(jacobian, moment)
             length = size(step)

@@ -18,6 +18,7 @@ from orthofe.models.index_targets import IndexTargets
 from orthofe.models.linear_components import linear_components
 from orthofe.projection.blocks.index import IndexPanel, flatten
 from orthofe.projection.blocks.linear import LinearPanel
+from orthofe.projection.blocks.structure import separating_regressors
 from orthofe.projection.equation import Order
 from orthofe.results.specification import PartialEffects, Specification
 from orthofe.sample.checks import Collinearity, find_collinear, lag_warnings, separating_columns
@@ -71,6 +72,14 @@ class IndexSpecification(Specification):
         self._check_loadings()
         return self._panel(self.sample.exog)
 
+    def _kept_panel(self) -> IndexPanel:
+        return self._whole_panel if self.collinearity.kept.all() else self._panel(self.exog)
+
+    def _informative(self, panel: IndexPanel) -> Array:
+        """Mask the rows that the effects alone do not fit exactly."""
+        rows = panel.saturated(np.ones(len(self.sample), dtype=bool)) == 0
+        return rows & (panel.count(rows) > panel.ranks(rows))[panel.units]
+
     def _check_loadings(self) -> None:
         loadings = self.sample.loadings
         if loadings is not None:
@@ -84,8 +93,7 @@ class IndexSpecification(Specification):
     def within_regressors(self) -> Array:
         """Return the regressors less their fit on the effects, in the rows that inform theta."""
         panel, size = self._whole_panel, len(self.sample.names)
-        rows = panel.saturated(np.ones(len(self.sample), dtype=bool)) == 0
-        rows &= (panel.count(rows) > panel.ranks(rows))[panel.units]
+        rows = self._informative(panel)
         if not rows.any():
             raise OrthoError(
                 f"No unit of {self.sample.factors[0].name!r} is left that says anything about the "
@@ -130,7 +138,7 @@ class IndexSpecification(Specification):
             )
 
     def problem(self, by_row: bool) -> Problem:
-        panel = self._whole_panel if self.collinearity.kept.all() else self._panel(self.exog)
+        panel = self._kept_panel()
         return RowProblem(panel) if by_row else PanelProblem(panel)
 
     def default_first_step(self, split: bool) -> str:
@@ -143,11 +151,14 @@ class IndexSpecification(Specification):
         if not boundary.any():
             return
         if sample.loadings is None:
-            groupings = [ids.codes for ids in sample.factors]
+            found = [separating_columns(self.exog, boundary, ids.codes) for ids in sample.factors]
         else:
-            groupings = [sample.factors[0].codes] if self._whole_panel.constant.any() else []
-        for units in groupings:
-            if (columns := separating_columns(self.exog, boundary, units)).any():
+            panel = self._kept_panel()
+            with np.errstate(all="ignore"):
+                blocks = panel.blocks(self._informative(panel))
+                found = [separating_regressors(blocks, len(self.regressors))]
+        for columns in found:
+            if columns.any():
                 raise OrthoError(
                     "Perfect prediction (separation): "
                     f"{listed(np.array(self.regressors)[columns])} "

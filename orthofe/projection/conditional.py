@@ -8,6 +8,7 @@ import numpy as np
 
 from orthofe.arrays import Array
 from orthofe.families import Logit
+from orthofe.projection.blocks.panel import sketch
 from orthofe.projection.equation import Linearization
 
 # Terms under exp(-_NEGLIGIBLE) are below double precision.
@@ -26,10 +27,8 @@ class Conditional(ABC):
 
     def thinned(self) -> "Conditional | None":
         """Return the equation on a part of a large sample, whose root is a cheap starting point."""
-        if sum(block.rows.size for block in self.blocks) < 200_000:
-            return None
-        parts = [block.select(slice(-(-len(block.units) // 12))) for block in self.blocks]
-        return type(self)(parts, self.n_units)
+        parts = sketch(self.blocks)
+        return type(self)(parts, self.n_units) if parts else None
 
     def moment(self, theta: Array) -> Array:
         total = np.zeros(len(theta))

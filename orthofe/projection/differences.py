@@ -1,4 +1,4 @@
-"""Central differences in the common parameters, for Jacobians that have no closed form."""
+"""Finite differences in the common parameters, for Jacobians that have no closed form."""
 
 from collections.abc import Callable
 
@@ -6,15 +6,24 @@ import numpy as np
 
 from orthofe.arrays import Array, independent, whitener
 
-_STEP = 2e-5
+_CENTRAL_STEP, _FORWARD_STEP = 2e-5, 3e-7
 
 
-def differentiate(function: Callable[[Array], Array], metric: Array) -> Array:
+def differentiate(
+    function: Callable[[Array], Array], metric: Array, value: Array | None = None
+) -> Array:
     """Differentiate ``function(step)`` at a step of zero; the parameters make a new last axis.
 
-    The steps are orthonormal in ``metric``, which keeps nearly collinear parameters apart.
+    The steps are orthonormal in ``metric``, which keeps nearly collinear parameters apart. Given
+    the ``value`` at zero, differences are one-sided: half the work, for six digits and not nine.
     """
     frame = whitener(metric[:, :, None])
-    steps = _STEP * (frame[:, :, 0] + np.diag(~independent(frame)[:, 0]))
-    changes = [(np.asarray(function(step)) - function(-step)) / 2 for step in steps.T]
+    steps = frame[:, :, 0] + np.diag(~independent(frame)[:, 0])
+    steps *= _CENTRAL_STEP if value is None else _FORWARD_STEP
+    changes = [
+        (np.asarray(function(step)) - function(-step)) / 2
+        if value is None
+        else function(step) - value
+        for step in steps.T
+    ]
     return np.stack(changes, axis=-1) @ np.linalg.inv(steps)

@@ -189,6 +189,8 @@ class OrderPath(Saved):
             "information: the share of order 1's that is kept. shift: the largest move to the next "
             "order, in standard errors. P(next): the test that the next order's parameters agree."
         )
+        if not self.estimates:
+            raise OrthoError("No order converged, so there is nothing to tabulate. See notes.")
         summary = Summary("Estimates by Order", facts, self.params, [legend, *self.notes])
         body = [["", *(f"order {order}" for order in self.estimates)]]
         for (name, *values), errors in zip(summary.tables[1].rows[1:], self.bse.to_numpy()):

@@ -37,7 +37,8 @@ class Bound:
         """Raise if a function's value in one row depends on other rows, as x - x.mean() does."""
         if isinstance(self.expression.source, str) or not len(columns):
             return
-        count = min(len(columns[0]), 50)
+        # Parameters often start at zero, which would hide the terms that they multiply.
+        count, theta = min(len(columns[0]), 50), np.where(theta == 0, 0.37, theta)
         effects = np.linspace(0.6, 0.9, n_effects * count).reshape(n_effects, count)
         with np.errstate(all="ignore"):
             whole = self(theta, effects, [column[:count] for column in columns])

@@ -10,7 +10,7 @@ from orthofe.arrays import Array, independent, whitener
 from orthofe.errors import listed
 from orthofe.sample.sample import Sample
 
-_ABSORBED, _COLLINEAR = 1e-10, 1e-7
+_ABSORBED, _COLLINEAR = 1e-10, 1e-6
 _PAIRS_PER_ROUND = 200
 _LAG_ROWS = 20_000
 

@@ -20,6 +20,7 @@ from orthofe.estimation.panel.functional import FunctionalFold, unit_totals
 from orthofe.estimation.panel.prior import Prior
 from orthofe.estimation.panel.totals import saturated_total
 from orthofe.estimation.problem import FirstStep, Target, Totals
+from orthofe.estimation.solver import solve
 from orthofe.projection.blocks.dynamic import STATES, DynamicPanel, SpellBlock
 from orthofe.projection.blocks.engine import check_size
 from orthofe.projection.equation import Order
@@ -95,9 +96,20 @@ class DynamicFold(FunctionalFold):
             for piece in in_pieces(listed, 2 * len(listed.block.rows))
         ]
         if self.start is self.panel.starting_theta:
-            self.start = self.source.prior.theta
+            self.start = self._near_order_two()
         spans = [SpanOfLogitChain(piece) for piece in pieces]
         return FunctionalEquation(spans, self.working, self.panel.n_units, False, np.empty(0))
+
+    def _near_order_two(self) -> Array:
+        """Return a rough order-2 estimate, since the exact equation can have distant false roots."""
+        steps, everything = self.source, np.ones(len(self.signs), dtype=bool)
+        panel: Any = steps.panel
+        theta, metric = steps.prior.theta, self._metric()
+        equation = BlockEquation(
+            panel, panel.spells(everything), steps.shrunk(everything), 2, metric
+        )
+        root = solve(equation, theta, metric, maxiter=15, tol=1e-2)
+        return root.theta if root.converged else theta
 
     def at_order(self, order: int) -> BlockEquation:
         equation = super().at_order(order)

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from orthofe.arrays import Array, whitener
+from orthofe.arrays import Array, least_share, whitener
 from orthofe.errors import NoOrthogonalMomentError, OrthoError
 from orthofe.estimation.fitting import solve_folds
 from orthofe.estimation.panel.equation import BlockEquation
@@ -19,7 +19,7 @@ from orthofe.estimation.panel.totals import Expansion, saturated_total
 from orthofe.estimation.problem import Effects, FirstStep, Fold, Problem, Target, Totals, Usage
 from orthofe.estimation.solver import solve
 from orthofe.projection.blocks.engine import check_size
-from orthofe.projection.blocks.panel import Block, Panel
+from orthofe.projection.blocks.panel import Block, Panel, sketch
 from orthofe.projection.conditional import Conditional
 from orthofe.projection.equation import Equation, Linearization, Order
 
@@ -50,6 +50,7 @@ class PanelFold(Fold):
         self.start = steps.panel.starting_theta if start is None else start
         self._unknown = np.zeros(steps.panel.n_units, dtype=bool)
         self._held: Array | None = None
+        self._latest: tuple[Array, Linearization] | None = None
 
         if self._is_mle:
             self.signs = self.panel.saturated(rows)
@@ -64,8 +65,8 @@ class PanelFold(Fold):
             self._choose_start(keep=start is not None and self.panel.concave)
         self.metric = self._metric()
         self.equation = exact or self.at_order(int(order))
-        if start is None and isinstance(exact, Conditional) and (sketch := exact.thinned()):
-            rough = solve(sketch, self.start, self.metric, maxiter=15, tol=1e-2)
+        if start is None and isinstance(exact, Conditional) and (thinned := exact.thinned()):
+            rough = solve(thinned, self.start, self.metric, maxiter=15, tol=1e-2)
             self.start = rough.theta if rough.converged else self.start
 
     @property
@@ -145,6 +146,11 @@ class PanelFold(Fold):
         if not self._split and not self._is_mle and conditional.any():
             usage.drop(_CONSTANT, (panel.saturated(usage.rows) != 0) & conditional[panel.units])
         usage.check_not_empty()
+        if in_sample and not self._is_mle and (count := panel.n_constant(usage.rows)):
+            usage.notes.append(
+                f"{count:,} units have a constant outcome. They stay in the equation, since their "
+                "shrunk effects are finite."
+            )
 
     def _exact_equation(self) -> Equation | None:
         """Return the equation if it needs no first step."""
@@ -188,7 +194,18 @@ class PanelFold(Fold):
         return self.equation.moment(theta)
 
     def linearize(self, theta: Array) -> Linearization:
-        return self.equation.linearize(theta)
+        self._latest = theta, self.equation.linearize(theta)
+        return self._latest[1]
+
+    def rough_jacobian(self, theta: Array) -> Array | None:
+        equation = self.equation
+        if type(equation) is not BlockEquation or not (parts := sketch(equation.blocks)):
+            return None
+        whole, part = (
+            sum(b.weights.sum() * len(b.rows) for b in blocks)
+            for blocks in (equation.blocks, parts)
+        )
+        return replace(equation, blocks=parts).linearize(theta).jacobian * (whole / part)
 
     def finish(self, theta: Array, result: Linearization) -> Linearization:
         panel, equation = self.panel, self.equation
@@ -237,7 +254,16 @@ class PanelFold(Fold):
 
     def information_share(self, theta: Array, information: Array) -> float:
         neyman = replace(self.at_order(1), blocks=self.panel.blocks(self.regular))
-        return neyman.information_share(theta, information)
+        share = neyman.information_share(theta, information)
+        enough_units = np.count_nonzero(self.panel.count(self.usage.rows)) >= 20 * len(theta)
+        if self.order not in (0, 1, 2, "full") and enough_units and self._latest is not None:
+            # At high orders a few units can dominate the moment, which only the sandwich shows.
+            at, own = self._latest
+            own = own if np.array_equal(at, theta) else self.linearize(theta)
+            return float(
+                np.fmin(share, least_share(_precision(own), _precision(neyman.linearize(theta))))
+            )
+        return share
 
     def effects(self, theta: Array) -> Effects:
         panel = self.panel
@@ -285,6 +311,12 @@ class PanelFold(Fold):
                     contributions[units, j] += values
                     jacobian[j] += slope
         return Totals(contributions, jacobian, rows)
+
+
+def _precision(result: Linearization) -> Array:
+    """Return the inverse of the sandwich."""
+    half = whitener((result.scores.T @ result.scores)[..., None])[..., 0].T @ result.jacobian
+    return half.T @ half
 
 
 class PanelProblem(Problem):

@@ -18,7 +18,7 @@ from orthofe.arrays import (
 from orthofe.errors import OrthoError
 from orthofe.estimation.panel.modes import find_modes
 from orthofe.estimation.panel.starting import pooled_fit, with_variances
-from orthofe.projection.blocks.panel import Block, Curvature, Panel
+from orthofe.projection.blocks.panel import Block, Curvature, Panel, sketch
 
 # The prior's variance is at least this share of the sampling variance of a typical unit's MLE.
 _FLOOR = 0.1
@@ -54,8 +54,13 @@ def fit_prior(
     for block in [*blocks, *others]:
         effects[:, block.units] = block.starting_effects(theta)
     if not panel.concave or panel.n_variances:
-        theta, effects = pooled_fit(panel, blocks, theta, effects, move_effects=True)
+        theta, effects = pooled_fit(
+            panel, sketch(blocks) or blocks, theta, effects, move_effects=True
+        )
     pilot = _Pilot(panel, blocks, theta, effects)
+    if not panel.concave:
+        # Until the effects have spread out, a step in theta would try to do their work.
+        pilot.improve(hold_theta=True)
     large = sum(block.rows.size for block in blocks) > _LARGE_SAMPLE
     for _ in range(_ROUNDS):
         if not pilot.improve() > (_LOOSE_TOLERANCE if large else _TOLERANCE):
@@ -128,6 +133,7 @@ class _Pilot:
         self.covariates = _covariates(panel, self.weights)
         self.coefficients = (effects * self.weights) @ self.covariates.T
         self.variance: Array = np.empty(0)
+        self.relaxation, self._last_step = 1.0, np.zeros(len(theta))
 
     def _typical(self, information: Array) -> Array:
         typical = information @ self.weights
@@ -138,7 +144,7 @@ class _Pilot:
             )
         return typical
 
-    def improve(self) -> float:
+    def improve(self, hold_theta: bool = False) -> float:
         """Take one round, and return how far it moved."""
         joint = _gather(self.panel, self.blocks, self.theta, self.effects)
         typical = self._typical(joint.information)
@@ -147,13 +153,22 @@ class _Pilot:
             self.variance = 2 * np.linalg.inv(typical) + (deviation * self.weights) @ deviation.T
         precision = np.linalg.inv(self.variance)
         spread = invert_stacked(joint.information + precision[..., None])
+        spreads = [spread[..., block.units] for block in self.blocks]
         # The precision of a unit's own estimate around the prior mean.
         marginal = np.einsum("ij,jln,lmn->imn", precision, spread, joint.information)
-        steps, size = self._newton_step(joint, deviation, precision, spread, marginal)
+        n_free = 0 if hold_theta else len(self.theta) - self.panel.n_variances
+        for block, own in zip(self.blocks if n_free else (), spreads):
+            joint.theta_score += block.laplace_slope(self.theta, self.effects[:, block.units], own)
+        steps, size = self._newton_step(joint, n_free, deviation, precision, spread, marginal)
+        self._relax(steps[0], joint.theta_information)
         share = self._advance(steps, precision, typical)
+        if not self.panel.concave and n_free:
+            theta_step = share * steps[0]
+            if theta_step @ joint.theta_information @ theta_step > self.total:
+                # After a long step the spreads are out of date.
+                return np.inf
 
         before = self.theta, self.variance
-        spreads = [spread[..., block.units] for block in self.blocks]
         self.theta = with_variances(self.panel, self.blocks, self.theta, self.effects, spreads)
         # Fisher scoring has the fixed point of EM's update of the variance, and is much faster.
         pull = precision @ (self.effects - self.coefficients @ self.covariates)
@@ -168,33 +183,45 @@ class _Pilot:
         rescaled = np.abs(self.theta[variances] / before[0][variances] - 1).max(initial=0.0)
         return max(size * bool(share), np.sqrt(np.abs(np.trace(moved @ moved))), rescaled)
 
+    def _relax(self, step: Array, metric: Array) -> None:
+        """Shorten the steps while theta's alternate in sign, by Aitken's rule."""
+        last, self._last_step = self._last_step, step
+        if not self.panel.concave and (length := last @ metric @ last) > 0:
+            ratio = min(last @ metric @ step / length, 0.5)
+            self.relaxation = float(np.clip(self.relaxation / (1 - ratio), 0.1, 1.0))
+
     def _newton_step(
-        self, joint: Curvature, deviation: Array, precision: Array, spread: Array, marginal: Array
+        self,
+        joint: Curvature,
+        n_free: int,
+        deviation: Array,
+        precision: Array,
+        spread: Array,
+        marginal: Array,
     ) -> tuple[tuple[Array, Array, Array], float]:
         """Step in theta, the prior's coefficients and the modes together, eliminating the modes."""
-        n_mean, weights = len(self.theta) - self.panel.n_variances, self.weights
-        cross, covariates = joint.cross[:, :n_mean], self.covariates
+        cross, covariates, weights = joint.cross[:, :n_free], self.covariates, self.weights
         own_step = apply_stacked(spread, joint.score - precision @ deviation)
         response, weighted = apply_stacked(spread, cross), covariates * weights
 
-        theta_block = joint.theta_information[:n_mean, :n_mean] / self.total
+        theta_block = joint.theta_information[:n_free, :n_free] / self.total
         theta_block = theta_block - sum((c * weights) @ r.T for c, r in zip(cross, response))
         mixed = np.einsum("ij,jkr->kir", precision, response @ weighted.T)
-        mixed = mixed.reshape(n_mean, self.coefficients.size)
+        mixed = mixed.reshape(n_free, self.coefficients.size)
         prior_block = np.block([[(weighted * m) @ covariates.T for m in row] for row in marginal])
         hessian = np.block([[theta_block, mixed], [mixed.T, prior_block]])
         gradient = np.r_[
-            joint.theta_score[:n_mean] / self.total
+            joint.theta_score[:n_free] / self.total
             - np.einsum("ikn,in->k", cross, own_step * weights),
             (precision @ (deviation + own_step) @ weighted.T).ravel(),
         ]
         diagonal = np.abs(np.diag(hessian))
         step = solve_scaled(hessian + np.diag(1e-12 * diagonal + (diagonal == 0)), gradient)
 
-        theta_step = np.r_[step[:n_mean], np.zeros(self.panel.n_variances)]
-        prior_step = step[n_mean:].reshape(self.coefficients.shape)
+        theta_step = np.r_[step[:n_free], np.zeros(len(self.theta) - n_free)]
+        prior_step = step[n_free:].reshape(self.coefficients.shape)
         pushed = apply_stacked(spread, precision @ prior_step @ covariates)
-        mode_step = (own_step + pushed - step[:n_mean] @ response) * (weights > 0)
+        mode_step = (own_step + pushed - step[:n_free] @ response) * (weights > 0)
         own = (own_step * (joint.score - precision @ deviation)).sum(axis=0) @ weights
         return (theta_step, prior_step, mode_step), float(np.sqrt(np.abs(step @ gradient + own)))
 
@@ -205,7 +232,7 @@ class _Pilot:
         state = self.theta, self.coefficients, self.effects
         reach = quadratic_stacked(typical[..., None], steps[2])
         safe = np.isfinite(reach).all() and reach.max() < (1.0 if self.panel.concave else 0.01)
-        current, share = 0.0 if safe else self._objective(precision), 1.0
+        current, share = 0.0 if safe else self._objective(precision), self.relaxation
         for _ in range(12):
             self.theta, self.coefficients, self.effects = (
                 a + share * b for a, b in zip(state, steps)
@@ -220,7 +247,10 @@ class _Pilot:
 
     def _objective(self, precision: Array) -> float:
         deviation = self.effects - self.coefficients @ self.covariates
-        fit = sum(b.loglike(self.theta, self.effects[:, b.units]) @ b.weights for b in self.blocks)
+        fit = sum(
+            b.laplace_loglike(self.theta, self.effects[:, b.units], precision) @ b.weights
+            for b in self.blocks
+        )
         return fit / self.total - 0.5 * ((precision @ deviation) * deviation).sum(0) @ self.weights
 
     def _refined_objective(self, precision: Array, fallback: Array) -> float:

@@ -14,34 +14,47 @@ def pooled_fit(
     panel: Panel, blocks: Sequence[Block], theta: Array, effects: Array, move_effects: bool
 ) -> tuple[Array, Array]:
     """Maximise the likelihood in theta and one shift of all effects, by Levenberg-Marquardt."""
-    size, n_mean = panel.n_effects, len(theta) - panel.n_variances
-    free = np.arange(0 if move_effects else size, size + n_mean)
+    size, last = panel.n_effects, panel.n_effects + len(theta) - panel.n_variances
+    if move_effects:
+        # The effects go first: with them far off, a joint step can send theta onto a plateau.
+        theta, effects = _climb(panel, blocks, theta, effects, np.arange(size))
+    return _climb(panel, blocks, theta, effects, np.arange(0 if move_effects else size, last))
+
+
+def _climb(
+    panel: Panel, blocks: Sequence[Block], theta: Array, effects: Array, free: Array
+) -> tuple[Array, Array]:
+    """Move the ``free`` entries of the effects' shift followed by theta."""
+    size = panel.n_effects
     rows = sum(len(block.rows) * block.weights.sum() for block in blocks)
 
     def objective(theta: Array, effects: Array) -> float:
         return np.sum([b.loglike(theta, effects[:, b.units]) @ b.weights for b in blocks])
 
-    damping = 1e-3
-    for _ in range(_STEPS):
-        theta = with_variances(panel, blocks, theta, effects, [None] * len(blocks))
+    damping, largest = 1e-2, np.zeros(len(free))
+    theta = with_variances(panel, blocks, theta, effects, [None] * len(blocks))
+    for _ in range(_STEPS if len(free) else 0):
         gradient, hessian = _derivatives(blocks, theta, effects)
         gradient, hessian = gradient[free], hessian[np.ix_(free, free)]
-        diagonal = np.diag(np.where(np.diag(hessian) > 0, np.diag(hessian), 1.0))
+        # Damping by the largest curvature seen keeps a parameter from running where it is flat.
+        largest = np.fmax(largest, np.diag(hessian))
+        diagonal = np.diag(np.where(largest > 0, largest, 1.0))
         current, step = objective(theta, effects), np.zeros(size + len(theta))
         while damping < 1e12:
-            step[free] = solve_scaled(hessian + damping * diagonal, gradient)
+            step[free] = move = solve_scaled(hessian + damping * diagonal, gradient)
             trial = theta + step[size:], effects + step[:size, None]
             gain = objective(*trial) - current
-            if gain >= 0:
+            if gain >= 0.5 * move @ (gradient - hessian @ move / 2):
                 break
             damping *= 5
         else:
             break
-        theta, effects = trial
-        if gain < 1e-4 * rows and damping <= 1e-3:
+        effects = trial[1]
+        theta = with_variances(panel, blocks, trial[0], effects, [None] * len(blocks))
+        if gain < 1e-4 * rows and damping <= 1e-2:
             break
         damping = max(damping / 10, 1e-9)
-    return with_variances(panel, blocks, theta, effects, [None] * len(blocks)), effects
+    return theta, effects
 
 
 def _derivatives(blocks: Sequence[Block], theta: Array, effects: Array) -> tuple[Array, Array]:

@@ -65,18 +65,22 @@ def log_ratio_and_kernel(
         dot((weight, power.terms[i]) for weight, power in zip(ratio_weights, powers))
         for i in range(1, len(basis))
     ]
-    by_row = np.empty(0)
+    kernel = np.empty(0)
     for j, (weight, power) in enumerate(zip(kernel_weights, powers), 1):
         first = basis.degrees.index(j)
         stacked = np.empty((len(basis) - first, *shape), dtype)
         for i in range(first, len(basis)):
             stacked[i - first] = power.coefficient(i)
-        outer = (stacked * weight)[:, None] * stacked
-        if j == 1:
-            by_row = outer
+        if total is sum_rows:
+            part = np.einsum("itn,jtn->ijn", stacked * weight, stacked)
         else:
-            by_row[first - 1 :, first - 1 :] += outer
-    return Series(basis, [None, *(None if r is None else total(r) for r in ratio)]), total(by_row)
+            part = (stacked * weight)[:, None] * stacked
+        if j == 1:
+            kernel = part
+        else:
+            kernel[first - 1 :, first - 1 :] += part
+    summed = [None if r is None else total(np.broadcast_to(r, shape)) for r in ratio]
+    return Series(basis, [None, *summed]), kernel if total is sum_rows else total(kernel)
 
 
 @cache

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 from orthofe.arrays import Array, apply_stacked, independent, invert_stacked, total_by, whitener
 from orthofe.errors import NoOrthogonalMomentError
 from orthofe.families import Binary, Family, Logit, Poisson, Rows
-from orthofe.projection.blocks import engine
+from orthofe.projection.blocks import engine, straight
 from orthofe.projection.blocks.panel import Block, Curvature, Panel
 from orthofe.projection.blocks.structure import distinct_functions, separated_rows
 from orthofe.projection.conditional import ConditionalLogit, ConditionalPoisson
@@ -145,17 +146,26 @@ class IndexBlock(Block):
         )
         return shift, log_ratio, engine.gram_matrix(log_kernel, basis)
 
+    def _is_straightened(self, order: int) -> bool:
+        natural = isinstance(self.panel.family, Logit | Poisson) and self.loadings is None
+        return natural and order >= straight.LOWEST_ORDER
+
+    def _in_frame(self, rows: Rows, errors: Array) -> Array:
+        return straight.in_shift(rows, errors) if self._is_straightened(len(errors)) else errors
+
     def _project(
         self, theta: Array, rows: Rows, frame: Array, order: int, total: Any = engine.sum_rows
     ) -> tuple[Series, Array]:
         family = self.family(theta)
+        if self._is_straightened(order):
+            rows = straight.straighten(rows, order)
         shift, log_ratio, gram = self.ratio_and_gram(family, rows, frame, order, total)
         keep = distinct_functions(self, order) if isinstance(family, Binary) else None
         return shift, engine.error_powers(log_ratio, gram, keep)
 
     def errors(self, theta: Array, effects: Array, frame: Array, order: int) -> Array:
         rows = self.family(theta).rows(self.endog, self.index(theta, effects), order)
-        return self._project(theta, rows, frame, order)[1]
+        return self._in_frame(rows, self._project(theta, rows, frame, order)[1])
 
     def score(self, theta: Array, effects: Array, order: int) -> Array:
         rows = self.family(theta).rows(self.endog, self.index(theta, effects), order)
@@ -178,8 +188,12 @@ class IndexBlock(Block):
             real.residual - step * (real.variance * real.slopes[0]),
             real.variance + step * (real.variance * real.log_variance_slope),
             [_stepped(real, j) for j in range(1, max(order, 1) + 1)],
-            None,
+            real.log_variance_slope,
         )
+        if self._is_straightened(order) and isinstance(self.panel.family, Logit):
+            rows = replace(
+                rows, log_variance_slope=rows.log_variance_slope - 2 * step * real.variance
+            )
         moves = self.exog + self.spread_over_rows(tangent)
         if not order:
             return rows, None, None, None, moves
@@ -196,7 +210,8 @@ class IndexBlock(Block):
     def errors_derivative(
         self, theta: Array, effects: Array, tangent: Array, frame: Array, order: int, metric: Array
     ) -> tuple[Array, Array]:
-        return self._differentiate(theta, effects, tangent, frame, order)[2:4]
+        rows, _, errors, slopes, _ = self._differentiate(theta, effects, tangent, frame, order)
+        return self._in_frame(rows, errors), self._in_frame(rows, slopes)
 
     def score_derivative(
         self, theta: Array, effects: Array, tangent: Array, order: int, metric: Array
@@ -265,6 +280,7 @@ class IndexPanel(Panel):
             self.whitened = loadings @ self._map
             fit = self.whitened.mean(axis=0)
             self.constant = fit * np.allclose(self.whitened @ fit, 1.0, rtol=1e-9, atol=0)
+        self._separated: tuple[Array, Array] | None = None
         centred = self.constant.any()
         self.keeps_information = loadings is None and family.canonical
         self.levels = np.array([self.unit_means(x) * centred for x in exog.T]).reshape(-1, n_units)
@@ -308,6 +324,13 @@ class IndexPanel(Panel):
         cross = [[total_by(self.units, a * b, self.n_units) for a in columns] for b in columns]
         return independent(whitener(np.array(cross))).sum(axis=0)
 
+    def _is_constant(self, signs: Array, rows: Array) -> Array:
+        return np.abs(total_by(self.units, signs, self.n_units)) == self.count(rows)
+
+    def n_constant(self, rows: Array) -> int:
+        constant = self._is_constant(self.family.boundary(self.endog) * rows, rows)
+        return int((constant & (self.count(rows) > 0)).sum())
+
     def exhausted(self, order: int) -> Array:
         if self.loadings is not None or not isinstance(self.family, Logit | Poisson):
             return super().exhausted(order)
@@ -327,13 +350,13 @@ class IndexPanel(Panel):
     def saturated(self, rows: Array) -> Array:
         signs = self.family.boundary(self.endog) * rows
         if self.loadings is None:
-            constant = np.abs(total_by(self.units, signs, self.n_units)) == self.count(rows)
-            return signs * constant[self.units]
-        separated = np.zeros(len(rows), dtype=bool)
-        if signs.any():
-            for block in self.blocks(rows):
+            return signs * self._is_constant(signs, rows)[self.units]
+        if self._separated is None or not np.array_equal(self._separated[0], rows):
+            separated = np.zeros(len(rows), dtype=bool)
+            for block in self.blocks(rows) if signs.any() else ():
                 separated[block.rows] = separated_rows(block, signs[block.rows])
-        return signs * separated
+            self._separated = rows.copy(), separated
+        return signs * self._separated[1]
 
     def profiled(self, blocks: Sequence[Any]) -> Equation | None:
         if isinstance(self.family, Poisson) and self.loadings is None:

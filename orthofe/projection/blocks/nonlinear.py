@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from orthofe.arrays import Array, independent, whitener
+from orthofe.arrays import Array, apply_stacked, independent, whitener
 from orthofe.errors import NoOrthogonalMomentError
 from orthofe.families import Gaussian
 from orthofe.projection.blocks import engine
@@ -116,11 +116,37 @@ class MeanBlock(Block):
         excess = own * (residual**2 - variance) / (2 * variance**2)
         return np.concatenate([self._slopes(mean, 0, size + n_mean) * residual / variance, excess])
 
-    def variance_sums(self, theta: Array, effects: Array, spread: Array) -> tuple[Array, Array]:
+    def _effect_slopes(self, theta: Array, effects: Array) -> tuple[Array, Array]:
+        """Return the residuals and the mean's slopes in the effects."""
         mean = self._expand(theta, variables(monomials(len(effects), 1), effects), free=False)
-        slopes = self._slopes(mean, 0, len(effects))
+        return self.endog - mean.value, self._slopes(mean, 0, len(effects))
+
+    def ruler(self, theta: Array, effects: Array, information: Array | None = None) -> Array:
+        if information is not None:
+            return information
+        slopes = self._effect_slopes(theta, effects)[1]
+        return np.einsum("itn,jtn->ijn", slopes / self._variance(theta), slopes)
+
+    def laplace_loglike(self, theta: Array, effects: Array, precision: Array) -> Array:
+        # Without this term, theta could shrink the penalty by magnifying the effects' loadings.
+        frame = whitener(self.ruler(theta, effects) + precision[..., None])
+        return self.loglike(theta, effects) + np.log(np.einsum("iin->in", frame)).sum(axis=0)
+
+    def laplace_slope(self, theta: Array, effects: Array, spread: Array) -> Array:
+        size, n_mean = len(effects), self.panel.n_mean
+        mean = self._expand(theta, variables(monomials(size, 1, n_mean, 1), effects), free=True)
+        pulls = apply_stacked(spread, self._slopes(mean, 0, size)) * (
+            self.weights / self._variance(theta)
+        )
+        slope = np.zeros(len(theta))
+        for i, j in np.ndindex(size, n_mean):
+            slope[j] -= (pulls[i] * mean.coefficient(mean.basis.of(i, size + j))).sum()
+        return slope
+
+    def variance_sums(self, theta: Array, effects: Array, spread: Array) -> tuple[Array, Array]:
+        residual, slopes = self._effect_slopes(theta, effects)
         used = np.einsum("itn,ijn,jtn->tn", slopes, spread, slopes) / self._variance(theta)
-        squares = self._by_level((self.endog - mean.value) ** 2)
+        squares = self._by_level(residual**2)
         return squares @ self.weights, self._by_level(1 - used) @ self.weights
 
     def _errors(self, theta: Array, mean: Series, basis: Basis) -> Array:

@@ -18,7 +18,8 @@ from orthofe.series import Series
 
 # Sized so that a block's working arrays stay in the processor's cache.
 _BLOCK_ROWS = 15_000
-_PIECE_ENTRIES = 1_000_000
+_PIECE_ENTRIES = 4_000_000
+_LARGE_SAMPLE, _SKETCH = 100_000, 12
 
 
 @dataclass
@@ -116,6 +117,14 @@ class Block(ABC):
         """Return the effects' part of each row's index; only index models have one."""
         raise TypeError("This model has no index.")
 
+    def laplace_loglike(self, theta: Array, effects: Array, precision: Array) -> Array:
+        """Return `loglike`, with Laplace's term for the effects' spread where theta can scale it."""
+        return self.loglike(theta, effects)
+
+    def laplace_slope(self, theta: Array, effects: Array, spread: Array) -> Array:
+        """Differentiate that term in theta, summed with the weights."""
+        return np.zeros(len(theta))
+
     def variance_sums(self, theta: Array, effects: Array, spread: Array) -> tuple[Array, Array]:
         """Return, for each variance, the squared residuals and their degrees of freedom."""
         return np.zeros(0), np.zeros(0)
@@ -129,7 +138,10 @@ class Block(ABC):
         def moved(step: Array) -> Array:
             return weights @ self.score(theta + step, effects + step @ tangent, order).T
 
-        return self.score(theta, effects, order), differentiate(moved, metric)
+        scores = self.score(theta, effects, order)
+        return scores, differentiate(
+            moved, metric, weights @ scores.T if self.panel.large else None
+        )
 
     def errors_derivative(
         self, theta: Array, effects: Array, tangent: Array, frame: Array, order: int, metric: Array
@@ -139,7 +151,9 @@ class Block(ABC):
         def moved(step: Array) -> Array:
             return self.errors(theta + step, effects + step @ tangent, frame, order)
 
-        return moved(np.zeros(len(theta))), np.moveaxis(differentiate(moved, metric), -1, 1)
+        errors = moved(np.zeros(len(theta)))
+        slopes = differentiate(moved, metric, errors if self.panel.large else None)
+        return errors, np.moveaxis(slopes, -1, 1)
 
     def weight_powers(self) -> Array:
         """Stack the weights and, if there are any, their squares, which a variance needs."""
@@ -166,7 +180,7 @@ class Panel(ABC):
     def __init__(self, endog: Array, units: Array, n_units: int, weights: Array | None) -> None:
         self.endog, self.units, self.n_units = endog, units, n_units
         self.lengths = np.bincount(units, minlength=n_units)
-        self.weighted = weights is not None
+        self.weighted, self.large = weights is not None, len(units) >= _LARGE_SAMPLE
         self.unit_weights = np.ones(n_units)
         if weights is not None:
             self.unit_weights[units] = weights
@@ -233,6 +247,10 @@ class Panel(ABC):
         """Count the effects that each unit's masked rows can identify."""
         return np.minimum(self.count(rows), self.n_effects)
 
+    def n_constant(self, rows: Array) -> int:
+        """Count the units whose masked rows all sit at one edge of the outcome's range."""
+        return 0
+
     def exhausted(self, order: int) -> Array:
         """Flag the units whose basis ends by this order, so that their score is conditional."""
         return np.zeros(self.n_units, dtype=bool)
@@ -285,6 +303,13 @@ class Panel(ABC):
     def from_user(self, theta: Array, effects: Array) -> Array:
         """Undo `to_user`."""
         return np.linalg.inv(self.effect_map()) @ (effects - self.origin(theta, slice(None))[0])
+
+
+def sketch(blocks: Sequence[Block]) -> list[Any]:
+    """Return a small part of each block of a large sample, for rough answers; else nothing."""
+    if sum(block.rows.size for block in blocks) < _LARGE_SAMPLE:
+        return []
+    return [block.select(slice(-(-len(block.units) // _SKETCH))) for block in blocks]
 
 
 def profiled_information(joint: Curvature, weights: Array) -> Array:

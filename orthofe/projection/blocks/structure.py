@@ -1,5 +1,6 @@
 """What a block's loadings and outcomes imply whatever theta is."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -62,3 +63,40 @@ def separated_rows(block: Any, signs: Array) -> Array:
         against = np.where(signs == 0, np.abs(step), -signs * step).max(axis=0)
         separated |= (against < 1e-7) & (signs * step > 1e-3)
     return separated
+
+
+def separating_regressors(blocks: Sequence[Any], size: int) -> Array:
+    """Flag the regressors of a combination that, with the effects, fits some rows perfectly.
+
+    This is `separated_rows` with the coefficients free too, on blocks that have no such rows left.
+    A step that raises no margin by one proves that there is no such combination.
+    """
+    signs = [block.panel.family.boundary(block.endog) for block in blocks]
+    indices = [np.zeros(block.rows.shape) for block in blocks]
+    for _ in range(_SEPARATION_STEPS):
+        parts, hessian, gradient = [], np.zeros((size, size)), np.zeros(size)
+        for block, sign, index in zip(blocks, signs, indices):
+            loss = np.exp(-sign * index)
+            pull = np.where(sign == 0, -index, sign * loss)
+            local = block.effects_curvature(pull, loss)
+            inverse = invert_stacked(local.information)
+            own = block.spread_over_rows(apply_stacked(inverse, local.score))
+            within = block.exog - block.spread_over_rows(
+                apply_stacked(inverse, block.gather(block.exog * loss))
+            )
+            hessian += np.tensordot(within * loss, within, ((1, 2), (1, 2)))
+            gradient += np.tensordot(within, pull, 2)
+            parts.append((own, within))
+        direction = invert_stacked(hessian[..., None])[..., 0] @ gradient
+        steps = [own + np.tensordot(direction, within, 1) for own, within in parts]
+        pairs = list(zip(signs, steps))
+        if not max((sign * step).max() for sign, step in pairs) > 0.9:
+            break
+        against = max(np.where(sign == 0, np.abs(step), -sign * step).max() for sign, step in pairs)
+        if against < 1e-6:
+            reach = np.abs(direction) * np.sqrt(
+                sum((b.within(b.exog) ** 2).sum(axis=(1, 2)) for b in blocks)
+            )
+            return reach > 1e-3 * max(reach.max(), 1.0)
+        indices = [index + step / max(1.0, against / 3) for index, step in zip(indices, steps)]
+    return np.zeros(size, dtype=bool)
