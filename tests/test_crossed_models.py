@@ -372,3 +372,11 @@ def test_a_distant_start_and_the_parametric_bootstrap():
     assert_allclose(fit(OrthoLogit, data, 2, start_params=[-4, 5]).params, result.params, atol=1e-7)
     draws = result.bootstrap(nrep=20, method="parametric", seed=0)
     assert_allclose(draws.bse, result.bse, rtol=0.5)
+
+
+@pytest.mark.parametrize("model", [OrthoLogit, OrthoProbit])
+def test_an_extreme_regressor_on_the_right_side_changes_little(model):
+    data = panel(model)
+    extreme = data.index == data.index[data.y == 1][0]
+    result = fit(model, data.assign(x=data.x + 1e5 * extreme), 2)
+    assert_allclose(result.params, fit(model, data[~extreme], 2).params, atol=0.005)

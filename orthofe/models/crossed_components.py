@@ -49,6 +49,11 @@ def components_frame(
     cautions = []
     if not all(solution.converged for solution in fit.estimate.solutions):
         cautions.append("The fit did not converge, so these components should not be used.")
+    if isinstance(fold, IndexFold) and fit.options.first_step == "mle":
+        cautions.append(
+            "Expanded at the MLE of the effects, these components are reliable only with many "
+            'rows for each level. Fit with first_step="shrink".'
+        )
     if fit.options.clusters:
         cautions.append(
             "The fit is clustered, but the variance components' correction and standard errors "

@@ -6,11 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from orthofe.arrays import Array, independent, whitener
+from orthofe.arrays import Array
 from orthofe.errors import NoOrthogonalMomentError
 from orthofe.estimation.crossed.data import IndexData, check_identified, cross_product, regress
 from orthofe.estimation.crossed.first_step import Step
 from orthofe.estimation.crossed.fold import IndexFold
+from orthofe.estimation.crossed.reference import Held
+from orthofe.estimation.solver import solve
 from orthofe.projection.crossed import LeastSquares
 from orthofe.projection.crossed.arrow import reciprocal, scale_rows
 from orthofe.projection.crossed.higher import HigherOrders
@@ -18,7 +20,7 @@ from orthofe.projection.crossed.index import FirstOrder, SecondOrderIndex
 from orthofe.projection.differences import differentiate
 from orthofe.projection.equation import Equation, Linearization
 
-_NO_INFORMATION = 1e-7
+_NO_INFORMATION, _NEAR = 1e-7, 0.5
 
 
 class GLMFold(IndexFold):
@@ -30,21 +32,35 @@ class GLMFold(IndexFold):
         self._exog, self._square = self.select(step.reference.exog), None
         # At the MLE of the effects their scores are zero, so orders 0 and 1 are one equation.
         self._profiled = step.mle is not None and order < 2
-        if step.mle is not None:
-            self.metric = step.mle.metric
-            return
-        within = self._exog
-        if order:
-            within = regress(LeastSquares(self.own.design, self.own.row_weights), within)[0]
-            check_identified(self.own.exog, within, "the rows used")
-            self._exog = within
-        self.metric = cross_product(self.own.weights, within) / self.own.row_weights.sum()
+        self.metric = self._measure() if step.mle is None else step.mle.metric
+        if order >= 2 and self.k and (start is not None or isinstance(step.reference, Held)):
+            self._approach()
+
+    def _measure(self) -> Array:
+        """Return the metric; a projected moment needs only the regressors net of the effects."""
+        own = self.own
+        if self.order:
+            self._exog = regress(LeastSquares(own.design, own.row_weights), self._exog)[0]
+            check_identified(own.exog, self._exog, "the rows used")
+        return cross_product(own.weights, self._exog) / own.row_weights.sum()
+
+    def _approach(self) -> None:
+        """Move a start that may be far off to the root of the concave order-0 equation.
+
+        Higher orders have spurious roots far from that one.
+        """
+        root = solve(self._at_order(0), self.start, self.metric, tol=1e-2)
+        target = root.theta if root.converged else self.step.reference.pilot
+        if (target - self.start) @ self.metric @ (target - self.start) > _NEAR**2:
+            self.start = target
 
     def at_order(self, order: int) -> Equation | None:
-        if self.order < 2:
-            return None
+        return None if self.order < 2 else self._at_order(order)
+
+    def _at_order(self, order: int) -> "GLMFold":
         lower = copy(self)
         lower.order, lower._profiled = order, self.step.mle is not None and order < 2
+        lower._exog = self.select(self.step.reference.exog)
         return lower
 
     @cached_property
@@ -105,9 +121,7 @@ class GLMFold(IndexFold):
             )
         # A projected score's variance is minus its expected slope. The information at the
         # reference is not debiased, and overstates it.
-        slope = -(jacobian + jacobian.T) / 2
-        if independent(whitener(slope[..., None], 0.0)).all():
-            result = replace(result, information=slope)
+        result = replace(result, information=-(jacobian + jacobian.T) / 2)
         room = 1 - projection.leverage
         return replace(result, inflation=self.scatter(np.sqrt(reciprocal(room * (room > 1e-9)))))
 

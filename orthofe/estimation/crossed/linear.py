@@ -63,8 +63,13 @@ class LinearFold(IndexFold):
         self._slope = self._weighted.T @ self._for_coefficients[1]
         solution = pilot + solve_scaled(self._slope, self._for_coefficients[0] @ self._weighted)
         variance = self._weights @ self._at(self._for_variance, solution) ** 2 / self._freedom
+        if variance == 0:
+            raise OrthoError(
+                "The effects and regressors fit the outcome exactly, as they do a constant one, so "
+                "there is no error variance to estimate. Check the outcome."
+            )
         self.start = np.r_[solution, variance] if start is None else start
-        unit = max(variance, 1e-12 * float(np.mean(own.endog**2))) or 1.0
+        unit = max(variance, 1e-12 * float(np.mean(own.endog**2)))
         spread = self._weighted.T @ self._exog / self._weights.sum()
         self.metric = block_diag(spread / unit, unit**-2.0)
 

@@ -150,6 +150,9 @@ class _PeriodFold(Fold):
     def finish(self, theta: Array, result: Linearization) -> Linearization:
         return self._fold.finish(theta, result)
 
+    def information_share(self, theta: Array, information: Array) -> float | None:
+        return self._fold.information_share(theta, information)
+
     def diagnose(self, theta: Array, information: Array) -> list[str]:
         return self._fold.diagnose(theta, information)
 

@@ -29,13 +29,15 @@ def fit_prior(data: IndexData, train: Array) -> Modes:
     shifting or rescaling a regressor changes nothing.
     """
     design, k = data.design, data.exog.shape[1]
-    squares = LeastSquares(design, data.row_weights)
+    # Without a split, rows count by their information, so an extreme regressor moves nothing.
+    balanced = data if data.linear or not train.all() else replace(data, weights=_pooled(data))
+    squares = LeastSquares(design, balanced.row_weights)
     columns = np.vstack([data.exog.T, data.offset, np.ones(len(data.endog))]).T
     residuals, coefficients = regress(squares, columns)
     within, offset = residuals[:, :k], residuals[:, k]
     check_identified(data.exog, within, "the rows used")
-    features = _features(data, columns, coefficients)
-    standard = np.linalg.inv(np.linalg.cholesky(_mean_square(data, within))).T
+    features = _features(balanced, columns, coefficients)
+    standard = np.linalg.inv(np.linalg.cholesky(_mean_square(balanced, within))).T
     level = _level(replace(data, offset=offset).subset(train))
     centre = level * coefficients[:, -1] - coefficients[:, k]
 
@@ -46,6 +48,20 @@ def fit_prior(data: IndexData, train: Array) -> Modes:
     pilot = standard @ ascent.coefficients[:k]
     transfer = coefficients[:, :k]
     return Modes(data, train, within, transfer, centre, pilot, ascent.effects, ascent.ridge)
+
+
+def _pooled(data: IndexData) -> Array:
+    """Return each row's information in a fit with one intercept in place of the effects."""
+    n = len(data.endog)
+    exog = data.exog[:, np.ptp(data.exog, axis=0) > 0]
+    common = replace(data, exog=exog - exog.mean(axis=0), design=EffectDesign([np.zeros(n, int)]))
+    ascent = Ascent(common, np.array([_level(data)]))
+    for _ in range(_ROUNDS):
+        ascent.advance(1e-6)
+        if not ascent.size > _LOOSE_TOLERANCE:
+            break
+    information = data.family.rows(data.endog, ascent.index, 1).information
+    return data.weights * (information / information.mean() + 1e-8)
 
 
 def _mean_square(data: IndexData, values: Array) -> Array:
