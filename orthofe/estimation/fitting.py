@@ -78,14 +78,18 @@ def solve_folds(
     report: Callable[[int, float], None] | None = None,
     where: str = "the rows used",
 ) -> Solution:
-    """Solve the sum of the folds' equations, walking up from lower orders where that helps."""
+    """Solve the sum of the folds' equations, walking up from lower orders where that helps.
+
+    A root counts as regular if the equation slopes down through it, as a score does. Failing one,
+    the solver tries the lower orders in turn and then the folds' other starting points.
+    """
     metric = np.mean([fold.metric for fold in folds], axis=0)
     identified = independent(whitener(metric[..., None], 1e-13))[:, 0]
     if not identified.all():
         raise UnidentifiedError(np.flatnonzero(~identified).tolist(), where)
     start, equation = np.mean([fold.start for fold in folds], axis=0), _Added(folds)
 
-    def climb(orders: Sequence[int]) -> Root:
+    def climb(start: Array, orders: Sequence[int]) -> Root:
         theta, guess = start, None
         if not orders and len(folds) == 1:
             guess = folds[0].rough_jacobian(start)
@@ -96,11 +100,15 @@ def solve_folds(
         return solve(equation, theta, metric, maxiter, tol, report, guess)
 
     top = order if isinstance(order, int) and folds[0].at_order(0) is not None else 0
-    root = climb([2] if top > 2 else [])
+    root = climb(start, [2] if top > 2 else [])
     parts = equation.parts
-    if top and not _is_regular(root) and (root.converged or root.iterations < maxiter):
-        retry = climb(range(top))
-        if _is_regular(retry):
+    retries = [(start, range(top))] if top else []
+    retries += [(other, range(0)) for other in folds[0].other_starts()]
+    # A small maxiter is the user's own limit; running into the default is being lost.
+    for theta, orders in (
+        retries if root.converged or root.iterations < maxiter or maxiter >= 100 else ()
+    ):
+        if not _is_regular(root) and _is_regular(retry := climb(theta, orders)):
             root, parts = retry, equation.parts
 
     with np.errstate(all="ignore"):

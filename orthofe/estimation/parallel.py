@@ -1,6 +1,7 @@
 """Running independent tasks, here or through joblib, with the same results either way."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from importlib import import_module
 from typing import Any, TypeVar
 
@@ -30,7 +31,8 @@ def run_tasks(
     results: Iterable[Result] = map(task, range(count))
     if n_jobs not in (None, 1):
         joblib = require("joblib", "parallel", "n_jobs")
-        calls = (joblib.delayed(task)(number) for number in range(count))
+        # Dask hashes what it is given, which a task's data may not allow; a partial always does.
+        calls = (joblib.delayed(partial(task))(number) for number in range(count))
         streams = getattr(
             joblib.parallel.get_active_backend()[0], "supports_return_generator", False
         )

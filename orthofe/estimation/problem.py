@@ -155,6 +155,10 @@ class Fold(ABC):
         """Return the equation of a lower order on the same first step, if it can aid the solver."""
         return None
 
+    def other_starts(self) -> list[Array]:
+        """Return further starting points, for when the first leads to no root."""
+        return []
+
     def rough_jacobian(self, theta: Array) -> Array | None:
         """Return a cheap guess at the Jacobian, where the exact one is costly."""
         return None

@@ -15,7 +15,7 @@ from orthofe.series.series import exponential
 
 # A row whose mass is this far from one lies outside the model's domain.
 _INADMISSIBLE = 1e-3
-_CERTAIN, _DOUBLINGS = 1e-13, 24
+CERTAIN, _DOUBLINGS = 1e-13, 24
 
 
 def _value(entry: Any) -> Any:
@@ -170,7 +170,7 @@ class Density:
         found, before = np.full(outcomes.shape, np.nan), np.zeros(outcomes.shape, dtype=bool)
         for power in range(1, _DOUBLINGS if self.support.discrete else 0):
             effect = signs * 2.0**power
-            now = np.abs(self.log(theta, [effect], columns, outcomes)) < _CERTAIN
+            now = np.abs(self.log(theta, [effect], columns, outcomes)) < CERTAIN
             found = np.where(now & before & np.isnan(found), effect, found)
             before = now
         return found

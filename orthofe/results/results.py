@@ -69,7 +69,9 @@ class OrthoResults(TargetMethods, SimulationMethods, LikelihoodModelResults):
     def __init__(
         self, model: Any, options: Options, record: Record, fit: Fit | None = None
     ) -> None:
-        super().__init__(model, record.params, record.covariance / record.scale, record.scale)
+        super().__init__(
+            model, record.params, record.covariance / (record.scale or 1.0), record.scale
+        )
         self._options, self._record, self._solved = options, record, fit
         self._cache: dict[str, Any] = {}
         self._first_step: dict[str, Any] = {}

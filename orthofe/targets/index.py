@@ -17,6 +17,13 @@ from orthofe.series import Series, monomials, variables
 _INFINITE_INDEX = 300.0
 
 
+def _no_limit() -> OrthoError:
+    return OrthoError(
+        "This effect has no finite value where the MLE of a unit's effects is infinite, as it is "
+        'when the outcome never varies. Fit with first_step="shrink".'
+    )
+
+
 @dataclass(frozen=True)
 class Change:
     """New values, or derivatives, of some regressors, with those of the offset and the loadings.
@@ -62,11 +69,8 @@ class Response:
 
     def saturated(self, signs: Array) -> "Response":
         """Return the response where the index is infinite."""
-        if self.loadings is not None or (self.log and not self.family.canonical):
-            raise OrthoError(
-                "This effect has no finite value where the MLE of a unit's effects is infinite, as "
-                'it is when the outcome never varies. Fit with first_step="shrink".'
-            )
+        if self.log and not self.family.canonical:
+            raise _no_limit()
         return Response(self.family, self.exog, self.offset, self.log, None, signs)
 
     def visit(self, theta: Array, effects: Sequence[Series], rows: Array) -> None:
@@ -129,15 +133,17 @@ class _IndexTarget(Target):
     def through_index(self) -> bool:  # type: ignore[override]
         return self.response.loadings is None
 
-    def saturated(self, signs: Array) -> Target:
-        return replace(self, response=self.response.saturated(signs))
-
 
 @dataclass(frozen=True)
 class Level(_IndexTarget):
     """A signed sum of the response at several values; None stands for the sample's own."""
 
     terms: Sequence[tuple[float, Change | None]]
+
+    def saturated(self, signs: Array) -> Target:
+        if any(change is not None and change.loadings is not None for _, change in self.terms):
+            raise _no_limit()
+        return replace(self, response=self.response.saturated(signs))
 
     def expand(self, theta: Array, effects: Sequence[Series], rows: Array) -> Series:
         self.response.visit(theta, effects, rows)
@@ -162,6 +168,12 @@ class Slope(_IndexTarget):
     """The response's derivative in a variable, given the derivatives of the index's parts."""
 
     change: Change
+
+    def saturated(self, signs: Array) -> Target:
+        # The density falls faster than an effect grows, but the log of the mean does not.
+        if self.response.log and self.change.loadings is not None:
+            raise _no_limit()
+        return Slope(self.response.saturated(signs), replace(self.change, loadings=None))
 
     def _index_slope(self, theta: Array, rows: Array) -> Any:
         change = self.change

@@ -1,9 +1,8 @@
-"""A panel of any likelihood as a problem to fit, by its score or by the user's own moments."""
+"""A panel of any likelihood as a problem to fit by its score."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,21 +10,18 @@ import numpy as np
 from orthofe.arrays import Array, independent, least_share, whitener
 from orthofe.errors import NoOrthogonalMomentError, OrthoError
 from orthofe.estimation.panel.by_row import RowFold
-from orthofe.estimation.panel.first_step import FirstSteps
 from orthofe.estimation.panel.functional import EXACT, FunctionalFold
-from orthofe.estimation.panel.reference import Reference
-from orthofe.estimation.problem import FirstStep, Target
+from orthofe.estimation.problem import Target, UnidentifiedError
 from orthofe.families.support import Finite
-from orthofe.projection.blocks.density import DensityBlock, DensityPanel, Moment
-from orthofe.projection.differences import differentiate
-from orthofe.projection.equation import Linearization, Order
-from orthofe.projection.functional.equation import FunctionalEquation, means, plain_moments
+from orthofe.projection.blocks.density import DensityPanel, Moment
+from orthofe.projection.blocks.panel import profiled_information
+from orthofe.projection.functional.equation import FunctionalEquation
 from orthofe.projection.functional.outcomes import Enumerated, EnumeratedRows, check_enumerable
-from orthofe.projection.functional.span import find_spans, in_pieces
-from orthofe.series import Series, as_series, monomials, variables
+from orthofe.projection.functional.span import find_spans
+from orthofe.series import Series
 
-_NO_INFORMATION, _MASS_ERROR, _FLAT = 1e-9, 1e-6, 1e-9
-_FINITE_ORDERS = "Every finite order works: use order=2, the default, or order=3."
+_NO_INFORMATION, _MASS_ERROR, _FLAT, _ABSORBED = 1e-9, 1e-6, 1e-9, 1e-14
+FINITE_ORDERS = "Every finite order works: use order=2, the default, or order=3."
 
 
 class DensityFold(FunctionalFold):
@@ -34,10 +30,39 @@ class DensityFold(FunctionalFold):
     panel: DensityPanel
     blocks: list[Any]
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    def __init__(self, steps: Any, *arguments: Any) -> None:
+        try:
+            super().__init__(steps, *arguments)
+        except OrthoError as error:
+            if not steps.panel.left_domain or type(error) is not OrthoError:
+                raise
+            raise OrthoError(
+                "The first step reached values at which the model is not a density. Write each "
+                "effect so that it may be any real number, as exp(a) is for a rate, and look for "
+                "terms that predict the outcome perfectly."
+            ) from error
         if not (self.panel.moments or self._split or self._is_mle or self.order in (0, "full")):
             self._drop_exhausted(int(self.order))
+
+    def _information(self, theta: Array, effects: Array) -> tuple[Array, Array, Array]:
+        """Return the information at known effects, that of order 1, and the absorbed parameters."""
+        plain, profiled = np.zeros((2, len(theta), len(theta)))
+        for block in self.blocks:
+            joint = block.joint_curvature(theta, effects[:, block.units], observed=False)
+            plain += joint.theta_information
+            profiled += profiled_information(joint, block.weights)
+        # Rounding leaves an absorbed parameter a trace of information, which would hide it.
+        left = profiled - _ABSORBED * np.diag(np.diag(plain))
+        absorbed = ~independent(whitener(left[..., None], 0.0))[:, 0] & np.isfinite(np.diag(left))
+        return plain, profiled, absorbed
+
+    def _metric(self) -> Array:
+        plain, profiled, absorbed = self._information(self.start, self.reference.at(self.start))
+        metric = profiled * np.outer(~absorbed, ~absorbed)
+        if self.panel.moments:
+            # A restriction on the effects can identify what they absorb.
+            metric += np.diag(np.diag(plain) * absorbed)
+        return metric / (self.panel.count(self.usage.rows) @ self.panel.unit_weights)
 
     def _drop_exhausted(self, order: int) -> None:
         """Drop the units of constant outcome where this order already makes their score zero."""
@@ -79,19 +104,19 @@ class DensityFold(FunctionalFold):
             return None
         blocks = self.enumerated(self.usage.rows)
         theta = self.source.prior.theta
+        neyman, absorbed = self._information(theta, self.source.prior.modes)[1:]
+        if absorbed.any() and not self._split:
+            raise UnidentifiedError(np.flatnonzero(absorbed).tolist(), "the rows used")
         spans = [s for s in find_spans(blocks, theta, self.working)[0] if s.counts.any()]
         equation = FunctionalEquation(spans, self.working, self.panel.n_units, False, np.empty(0))
         self._keep_spanned(equation)
-        scores, neyman = equation.scores(theta), np.zeros((len(theta), len(theta)))
-        for span in spans:
-            block = span.listed.block
-            plain = block.row_scores(theta, self.source.prior.modes[:, block.units])[-len(theta) :]
-            neyman += np.einsum("itn,jtn->ij", plain * block.weights**2, plain)
+        scores = equation.scores(theta) / np.sqrt(self.panel.unit_weights)[:, None]
+        neyman = neyman * np.outer(~absorbed, ~absorbed)
         if not least_share(scores.T @ scores, neyman) > _NO_INFORMATION:
             raise NoOrthogonalMomentError(
                 "No fully orthogonal moment of this model says anything about some parameter: "
                 "they can come from rows that are alike, which is all that a probit offers, or "
-                f"leave a parameter out. {_FINITE_ORDERS}"
+                f"leave a parameter out. {FINITE_ORDERS}"
             )
         return equation
 
@@ -104,7 +129,7 @@ class DensityFold(FunctionalFold):
             raise NoOrthogonalMomentError(
                 "The model has no fully orthogonal moment: its likelihoods span every function of "
                 "a unit's outcomes, or leave only some whose means are small but not zero, as a "
-                f"probit's do. {_FINITE_ORDERS}"
+                f"probit's do. {FINITE_ORDERS}"
             )
         self.usage.drop("no fully orthogonal moment", ~spanned)
         vars(self).pop("blocks", None)
@@ -147,119 +172,3 @@ class DensityFold(FunctionalFold):
 
 class DensityRowFold(RowFold, DensityFold):
     """The same fold with its moments attributed to rows."""
-
-
-@dataclass(frozen=True)
-class MomentEquation:
-    """The user's moments at the reference effects; there may be more than parameters."""
-
-    blocks: Sequence[DensityBlock]
-    moments: Sequence[Moment]
-    reference: Reference
-    order: int
-    metric: Array
-
-    def _scores(self, theta: Array, effects: Array) -> Array:
-        scores = np.zeros((len(self.moments), effects.shape[1]))
-        for block in (piece for whole in self.blocks for piece in whole.pieces(self.order)):
-            own = block.moments(theta, effects[:, block.units], self.order, self.moments)
-            scores[:, block.units] = own * block.weights
-        return scores.T
-
-    def moment(self, theta: Array) -> Array:
-        return self._scores(theta, self.reference.at(theta)).sum(axis=0)
-
-    def linearize(self, theta: Array) -> Linearization:
-        effects, tangent = self.reference.at(theta), self.reference.tangent(theta)
-        scores = self._scores(theta, effects)
-        jacobian = differentiate(
-            lambda step: self._scores(theta + step, effects + step @ tangent).sum(axis=0),
-            self.metric,
-        )
-        return Linearization(scores.sum(axis=0), scores, jacobian, scores.T @ scores)
-
-
-class MomentFold(DensityFold):
-    """The user's own moments, which `solve_gmm` weighs.
-
-    Their mean need be zero only over the population, so no unit is left out for its outcomes.
-    """
-
-    def __init__(
-        self,
-        steps: FirstSteps,
-        order: Order,
-        first_step: FirstStep,
-        parts: tuple[Array, Array] | None,
-        start: Array | None,
-    ) -> None:
-        super().__init__(steps, order, first_step, parts, start)
-        if start is not None:
-            self.start = np.where(self.panel.idle, start, self.start)
-        if order != "full":
-            at = self.blocks, self.moments, self.reference, order, self.metric
-            self.equation = MomentEquation(*at)
-            if self.signs.any() or self._unknown.any():
-                self._check_left_out()
-
-    def _drop_uninformative(self) -> None:
-        if self.order != "full":
-            self.usage.drop("constant outcome", self.signs != 0)
-        self.usage.check_not_empty()
-
-    def _check_left_out(self) -> None:
-        """Raise if leaving out the units without a finite MLE would change the moments' mean."""
-        theta = self.start
-        for block in self.blocks:
-            effects = self.reference.at(theta)[:, block.units]
-            mean, size = block.mean_moments(theta, effects, self.moments)
-            if (np.abs(mean) > 1e-6 * size.max(axis=1, keepdims=True)).any():
-                raise OrthoError(
-                    "These moments have a mean of zero only over all units, but the MLE of the "
-                    "effects does not exist for some, such as those with a constant outcome. "
-                    'Leaving them out would bias the estimates. Fit with first_step="shrink".'
-                )
-
-    def _exact_equation(self) -> Any:
-        if self.order != "full":
-            return None
-        blocks = self.enumerated(self.usage.rows)
-        theta, working = self.source.prior.theta, self.working
-        spans, unclear = find_spans(blocks, theta, working)
-        equation = FunctionalEquation(spans, working, self.panel.n_units, True, np.empty(0))
-        exact = all((one.bias(one.everywhere()) < EXACT).all() for one in equation.at(theta))
-        for listed in (piece for whole in unclear for piece in in_pieces(whole, 10)):
-            points = working.around(working.centre(theta)[:, listed.block.units])
-            mean, size, _ = means(listed, theta, points, plain_moments)
-            exact = exact and bool((np.abs(mean) <= EXACT * size).all())
-        if not exact:
-            raise NoOrthogonalMomentError(
-                "Some moment has no fully orthogonal version: no function of a unit's outcomes has "
-                f"the same mean at every value of the effects. {_FINITE_ORDERS}"
-            )
-        self._keep_spanned(equation)
-        return equation
-
-    def plain_squares(self, theta: Array) -> Array:
-        """Return each plain moment's weighted sum of squares over rows."""
-        effects = self.reference.at(theta)
-        parts = (
-            (b.row_moments(theta, effects[:, b.units], self.moments) * b.weights) ** 2
-            for b in self.blocks
-        )
-        return np.sum([part.sum(axis=(1, 2)) for part in parts], axis=0)
-
-    def _metric(self) -> Array:
-        metric, panel, rows = super()._metric(), self.panel, self.usage.rows
-        basis, effects = monomials(0, 0, len(self.start)), self.reference.at(self.start)
-        at = effects[:, panel.units[rows]], [c[rows] for c in (*panel.columns, panel.endog)]
-        # A parameter that the likelihood ignores is measured by its relative effect on a moment.
-        sensitivity = np.zeros(len(self.start))
-        for moment in (m for m in self.moments if not isinstance(m, int)):
-            series = as_series(moment(variables(basis, self.start), *at), basis)
-            size, *slopes = (np.mean(np.square(series.coefficient(i))) for i in range(len(basis)))
-            sensitivity = np.fmax(sensitivity, np.array(slopes) / (size or 1.0))
-        return np.where(np.diag(panel.idle), np.diag(sensitivity), metric)
-
-    def information_share(self, theta: Array, information: Array) -> float:
-        return np.nan

@@ -101,7 +101,7 @@ class DynamicFold(FunctionalFold):
         return FunctionalEquation(spans, self.working, self.panel.n_units, False, np.empty(0))
 
     def _near_order_two(self) -> Array:
-        """Return a rough order-2 estimate, since the exact equation can have distant false roots."""
+        """Return a rough order-2 estimate: the exact equation can have distant false roots."""
         steps, everything = self.source, np.ones(len(self.signs), dtype=bool)
         panel: Any = steps.panel
         theta, metric = steps.prior.theta, self._metric()

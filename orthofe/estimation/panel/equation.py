@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from orthofe.arrays import Array, least_share
+from orthofe.arrays import Array, least_share, whitener
 from orthofe.estimation.panel.reference import Reference
 from orthofe.projection.blocks.panel import Block, Panel, profiled_information
 from orthofe.projection.equation import Linearization
@@ -49,16 +49,28 @@ class BlockEquation:
             scores.sum(axis=1), scores.T, jacobians[0], (information + information.T) / 2
         )
 
-    def expected_information(self, theta: Array, power: int = 1) -> Array:
-        """Return the information of order 1, with the weights raised to ``power``."""
+    def _informations(self, theta: Array, power: int) -> tuple[Array, Array]:
+        """Return the information about theta with the effects projected out, and with them known."""
         effects, parts = self.reference.at(theta), []
         for block in self.blocks:
             if power != 1:
                 block = block.select(slice(None))
                 block.weights = block.weights**power
             joint = block.joint_curvature(theta, effects[:, block.units], observed=False)
-            parts.append(profiled_information(joint, block.weights))
-        return np.sum(parts, axis=0)
+            parts.append((profiled_information(joint, block.weights), joint.theta_information))
+        profiled, whole = np.sum(parts, axis=0)
+        return profiled, whole
+
+    def expected_information(self, theta: Array, power: int = 1) -> Array:
+        """Return the information of order 1, with the weights raised to ``power``."""
+        return self._informations(theta, power)[0]
+
+    def identified_information(self, theta: Array) -> Array:
+        """Return `expected_information`, with zeros where only rounding error is left."""
+        profiled, whole = self._informations(theta, 1)
+        inverse_pivots = np.diag(whitener(profiled[..., None])[..., 0]) ** 2
+        dead = (inverse_pivots == 0) | (inverse_pivots * np.diag(whole) > 1e13)
+        return profiled * np.outer(~dead, ~dead)
 
     def information_share(self, theta: Array, information: Array) -> float:
         """Return the least share of order 1's information that any combination of theta keeps."""

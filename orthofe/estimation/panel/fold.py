@@ -185,7 +185,7 @@ class PanelFold(Fold):
             return metric
         neyman = BlockEquation(self.panel, self.blocks, self.reference, 1, np.empty(0))
         rows = self.panel.count(self.usage.rows) @ self.panel.unit_weights
-        return neyman.expected_information(self.start) / rows
+        return neyman.identified_information(self.start) / rows
 
     def at_order(self, order: int) -> BlockEquation:
         return BlockEquation(self.panel, self.blocks, self.reference, order, self.metric)
@@ -196,6 +196,11 @@ class PanelFold(Fold):
     def linearize(self, theta: Array) -> Linearization:
         self._latest = theta, self.equation.linearize(theta)
         return self._latest[1]
+
+    def other_starts(self) -> list[Array]:
+        # A first part's MLE overshoots, often onto a stretch where the equation is flat.
+        index_model = self.panel.concave and not self.panel.n_variances
+        return [self.start / 2, 0 * self.start] if index_model and self.start.any() else []
 
     def rough_jacobian(self, theta: Array) -> Array | None:
         equation = self.equation

@@ -187,7 +187,7 @@ class _Pilot:
         """Shorten the steps while theta's alternate in sign, by Aitken's rule."""
         last, self._last_step = self._last_step, step
         if not self.panel.concave and (length := last @ metric @ last) > 0:
-            ratio = min(last @ metric @ step / length, 0.5)
+            ratio = min(float(last @ metric @ step / length), 0.5)
             self.relaxation = float(np.clip(self.relaxation / (1 - ratio), 0.1, 1.0))
 
     def _newton_step(

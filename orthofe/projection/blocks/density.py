@@ -10,7 +10,7 @@ import numpy as np
 
 from orthofe.arrays import Array, independent, total_by, whitener
 from orthofe.errors import NoOrthogonalMomentError
-from orthofe.families.density import Density, Nodes
+from orthofe.families.density import CERTAIN, Density, Nodes
 from orthofe.families.support import Finite, RowFunction
 from orthofe.projection.blocks import engine
 from orthofe.projection.blocks.panel import Block, Curvature, Panel
@@ -60,6 +60,7 @@ class DensityBlock(Block):
 
         size = len(basis) - 1
         by_row = self._integrate(params, variables(basis, effects), integrand, size**2)
+        self.panel.left_domain |= bool(np.isnan(by_row[0]).any())
         return by_row.sum(axis=1).reshape(size, size, -1)
 
     def _observed_information(self, log: Series, size: int, count: int) -> Array:
@@ -80,6 +81,9 @@ class DensityBlock(Block):
     def curvature(self, theta: Array, effects: Array) -> Curvature:
         size = len(effects)
         log = self._log(theta, variables(monomials(size, 2), effects))
+        if self.panel.density.support.discrete and size > 1:
+            # Rows that are already certain stop pulling, or an infinite MLE would drift for ever.
+            log = np.where(np.abs(log.value) < CERTAIN, 0.0, log)  # type: ignore[assignment]
         value, *score = self._stack(log.terms[: size + 1]).sum(axis=1)
         information = self._observed_information(log, size, size)
         convex = ~independent(whitener(information, 1e-6)).all(axis=0) & np.isfinite(value)
@@ -233,6 +237,8 @@ class DensityPanel(Panel):
     """
 
     exhausting_order = 2
+    # Whether the density was ever found not to be one, which explains a later failure.
+    left_domain = False
 
     def __init__(
         self,
@@ -287,6 +293,9 @@ class DensityPanel(Panel):
             for sign, certain in zip((-1, 1), self._certain):
                 signs[(total_by(self.units, rows & ~certain, self.n_units) == 0)[self.units]] = sign
         return signs * rows
+
+    def n_constant(self, rows: Array) -> int:
+        return int(np.count_nonzero(self.count(self.saturated(rows) != 0)))
 
     def infinite_effects(self, rows: Array, signs: Array) -> Array:
         return np.copysign(np.inf, signs)

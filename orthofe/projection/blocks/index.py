@@ -351,12 +351,13 @@ class IndexPanel(Panel):
         signs = self.family.boundary(self.endog) * rows
         if self.loadings is None:
             return signs * self._is_constant(signs, rows)[self.units]
-        if self._separated is None or not np.array_equal(self._separated[0], rows):
+        known = self._separated
+        if known is None or not np.array_equal(known[0], rows):
             separated = np.zeros(len(rows), dtype=bool)
             for block in self.blocks(rows) if signs.any() else ():
                 separated[block.rows] = separated_rows(block, signs[block.rows])
-            self._separated = rows.copy(), separated
-        return signs * self._separated[1]
+            self._separated = known = rows.copy(), separated
+        return signs * known[1]
 
     def profiled(self, blocks: Sequence[Any]) -> Equation | None:
         if isinstance(self.family, Poisson) and self.loadings is None:

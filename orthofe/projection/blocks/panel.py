@@ -216,8 +216,9 @@ class Panel(ABC):
         for known, blocks in self._recent:
             if np.array_equal(known, rows):
                 return blocks
-        self._recent = [*self._recent[-1:], (rows.copy(), self._cut(rows))]
-        return self._recent[-1][1]
+        blocks = self._cut(rows)
+        self._recent = [*self._recent[-1:], (rows.copy(), blocks)]
+        return blocks
 
     def __getstate__(self) -> dict[str, Any]:
         # Copies may change what the blocks were built from, and workers can rebuild them.

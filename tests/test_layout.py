@@ -1,0 +1,74 @@
+"""Imports point down the list of layers, and optional packages stay optional."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import orthofe
+
+ROOT = Path(orthofe.__file__).parent
+LAYERS = [
+    "models",
+    "results",
+    "sample",
+    "targets",
+    "estimation",
+    "projection",
+    "families",
+    "series",
+]
+RANK = {name: rank for rank, name in enumerate([*LAYERS, "arrays", "errors"])}
+ARRAY_LEVEL = {"numpy", "scipy", "orthofe", *sys.stdlib_module_names}
+SOURCES = sorted(path for path in ROOT.rglob("*.py") if path != ROOT / "__init__.py")
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", RANK)
+def test_imports_point_down(layer):
+    allowed = ARRAY_LEVEL | (
+        {"pandas", "patsy", "statsmodels"} if RANK[layer] <= RANK["sample"] else set()
+    )
+    paths = [
+        path for path in SOURCES if path.relative_to(ROOT).parts[0].removesuffix(".py") == layer
+    ]
+    assert paths
+    for path in paths:
+        for parts in imports(path):
+            assert parts[0] in allowed, f"{path} imports {parts[0]}"
+            if parts[0] == "orthofe":
+                assert RANK[parts[1]] >= RANK[layer], f"{path} imports {'.'.join(parts)}"
+                assert not parts[-1].startswith("_"), f"{path} imports the private {parts[-1]}"
+
+
+def test_every_file_is_in_a_layer():
+    assert {path.relative_to(ROOT).parts[0].removesuffix(".py") for path in SOURCES} == set(RANK)
+
+
+def test_importing_loads_no_extra():
+    script = (
+        "import sys, orthofe; print({'matplotlib', 'joblib', 'tqdm', 'polars'} & set(sys.modules))"
+    )
+    loaded = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    )
+    baseline = script.replace("orthofe", "statsmodels.base.model")
+    expected = subprocess.run(
+        [sys.executable, "-c", baseline], capture_output=True, text=True, check=True
+    )
+    assert loaded.stdout == expected.stdout
+
+
+def test_every_export_is_documented():
+    for name in orthofe.__all__:
+        assert getattr(orthofe, name).__doc__, name

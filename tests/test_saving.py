@@ -1,0 +1,128 @@
+"""Saved results open whole, and hold only plain data beside the public classes."""
+
+import io
+import pickle
+import pickletools
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from panel_data import KINDS, build, make_panel, noisy_effects
+
+from orthofe import OrthoError, OrthoLogit, OrthoNLS, OrthoResults
+
+DATA = make_panel()
+
+
+def reopened(result, **options):
+    file = io.BytesIO()
+    result.save(file, **options)
+    file.seek(0)
+    return OrthoResults.load(file)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"split": "random", "n_splits": 2, "first_step": "shrink"},
+        {"cov_type": "cluster", "cov_kwds": {"groups": "region"}},
+    ],
+)
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_member_survives(kind, options):
+    data = make_panel(kind)
+    data.loc[3, "region"] = np.nan
+    result = build(kind, data, offset="z").fit(**options)
+    loaded = reopened(result)
+    assert str(loaded.summary()) == str(result.summary())
+    for member in (
+        lambda r: r.fixed_effects,
+        lambda r: r.predict(data),
+        lambda r: r.cov_params(),
+        lambda r: r.get_margeff().summary_frame(),
+        lambda r: r.wald_test_terms().table,
+        lambda r: r.model.fit(**options).params,
+    ):
+        pd.testing.assert_frame_equal(pd.DataFrame(member(loaded)), pd.DataFrame(member(result)))
+
+
+def test_a_local_function_does_not_stop_saving():
+    def squash(values):
+        return np.tanh(values)
+
+    formula = OrthoLogit.from_formula("y ~ squash(x) + C(t) | id", DATA)
+    function = OrthoNLS(
+        DATA.y,
+        DATA[["x"]],
+        lambda a, b, x: a + squash(b * x),
+        groups=DATA.id,
+        effects="a",
+        start={"b": 0.1},
+    )
+    for result in (formula.fit(first_step=noisy_effects(DATA)), function.fit()):
+        np.testing.assert_array_equal(
+            reopened(result).get_margeff().margeff, result.get_margeff().margeff
+        )
+
+
+def test_another_process_opens_it_and_names_a_missing_function(tmp_path):
+    def squash(values):
+        return np.tanh(values)
+
+    result = OrthoLogit.from_formula("y ~ squash(x) | id", DATA).fit()
+    result.save(tmp_path / "fit.pickle")
+    script = """
+import sys, numpy, orthofe
+result = orthofe.OrthoResults.load(sys.argv[1])
+print(result.params.item(), result.fittedvalues.sum(), result.get_average("a").params.item())
+try:
+    result.get_margeff()
+except orthofe.OrthoError as error:
+    assert "'squash'" in str(error)
+    squash = numpy.tanh
+    print(result.get_margeff().margeff[0])
+"""
+    output = subprocess.run(
+        [sys.executable, "-c", script, tmp_path / "fit.pickle"], capture_output=True, check=True
+    )
+    expected = [
+        result.params.item(),
+        result.fittedvalues.sum(),
+        result.get_average("a").params.item(),
+    ]
+    np.testing.assert_allclose(
+        np.array(output.stdout.split(), float), [*expected, *result.get_margeff().margeff]
+    )
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_removing_data_keeps_the_summary_and_no_rows(kind):
+    model = build(kind, make_panel(kind, 2000))
+    result = model.fit(cov_type="cluster", cov_kwds={"groups": "region"})
+    text, loaded = str(result.summary()), reopened(result, remove_data=True)
+    assert len(pickle.dumps(loaded)) < 5_000
+    assert str(loaded.summary()) == text and loaded.t_test(np.eye(len(loaded.params))).pvalue.size
+    with pytest.raises(OrthoError, match="data were removed"):
+        loaded.get_margeff()
+    assert model.fit().converged
+
+
+def test_only_the_public_classes_are_named_in_a_file():
+    result = build("logit", DATA, fe_formula="1 + t").fit()
+    saved = pickle.dumps([result, result.get_margeff(), result.bootstrap(2)], protocol=2)
+    named = {
+        name.split()[1]
+        for op, name, _ in pickletools.genops(saved)
+        if op.name == "GLOBAL" and "orthofe" in name
+    }
+    assert named == {"OrthoLogit", "OrthoResults", "MarginalEffects", "BootstrapResults"}
+    assert b"patsy" not in saved
+
+
+def test_a_later_format_is_refused_with_advice():
+    state = build("logit", DATA).fit()._results.__getstate__()
+    with pytest.raises(OrthoError, match="format 99.*Upgrade"):
+        object.__new__(OrthoResults).__setstate__({**state, "format": 99})
