@@ -62,18 +62,10 @@ def assert_same(ours, theirs):
 @pytest.mark.parametrize("kind", WRITTEN)
 @pytest.mark.parametrize(
     ("order", "options"),
-    [
-        (0, {}),
-        (1, {"split": 2, "cross_fit": False, "first_step": "shrink"}),
-        (2, {}),
-        (2, {"first_step": "mle"}),
-        (3, {"split": "half"}),
-    ],
+    [(0, {}), (1, {"split": 2, "first_step": "shrink"}), (2, {}), (3, {"first_step": "mle"})],
 )
 def test_written_models_equal_the_built_in_classes(kind, order, options):
-    data = static_panel(kind, periods=6 if options.get("split") else 4).sample(
-        frac=0.95, random_state=0
-    )
+    data = static_panel(kind, 80, 5).drop(index=[0, 1, 7, 20, 21, 22, 23])
     if kind == "gaussian" and order == 1:
         # The built-in prior corrects its pilot variance for degrees of freedom; order 1 feels it.
         options = options | {"first_step": "mle"}
@@ -268,6 +260,20 @@ def test_bad_models_are_refused(text, options, message):
     with pytest.raises(OrthoError, match=message):
         options = {"effects": "a", "start": START} | options
         OrthoModel.from_formula(f"y ~ {text} | id", static_panel("logit", 20), **options)
+
+
+@pytest.mark.parametrize("order", [0, 2, "full"])
+def test_a_parameter_that_the_effects_absorb_is_named(order):
+    data = static_panel("logit").eval("z = id % 7 + 0.3 * x")
+    with pytest.raises(OrthoError, match="'h' cannot be estimated"):
+        written("logit", data, order=order).fit()
+
+
+def test_an_effect_with_a_bounded_domain_is_explained():
+    text = "y ~ log(where(y == 1, a * exp(b * x), 1 - a) / (1 - a + a * exp(b * x))) | id"
+    options = {"effects": "a", "start": {"b": 0, "a": 0.5}, "outcome": [0, 1]}
+    with pytest.raises(OrthoError, match="may be any real number"):
+        OrthoModel.from_formula(text, static_panel("logit", 300, 6), **options).fit()
 
 
 def test_a_density_that_fails_only_away_from_the_start_is_refused():

@@ -13,7 +13,7 @@ from orthofe.arrays import Array, independent, whitener
 from orthofe.errors import NoOrthogonalMomentError, listed
 from orthofe.estimation.covariance import sandwich
 from orthofe.estimation.fitting import Solution
-from orthofe.estimation.panel.density import MomentFold
+from orthofe.estimation.panel.moments import MomentFold
 from orthofe.estimation.problem import UnidentifiedError
 from orthofe.estimation.solver import solve
 from orthofe.projection.equation import Linearization

@@ -14,8 +14,9 @@ from orthofe.errors import OrthoError, listed
 from orthofe.estimation.fitting import Estimate, Solution
 from orthofe.estimation.gmm import GMMSolution, solve_gmm
 from orthofe.estimation.panel.by_row import RowProblem
-from orthofe.estimation.panel.density import DensityFold, DensityRowFold, MomentFold
+from orthofe.estimation.panel.density import DensityFold, DensityRowFold
 from orthofe.estimation.panel.fold import PanelProblem
+from orthofe.estimation.panel.moments import MomentFold
 from orthofe.estimation.problem import Effects, Problem, Target
 from orthofe.families.density import Density
 from orthofe.families.support import Continuous, Counts, Finite, Support

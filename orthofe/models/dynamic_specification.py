@@ -72,6 +72,7 @@ class DynamicSpecification(IndexSpecification):
                 "the regressors. lags=1 adds the lag itself, so take any lag out of the formula."
             )
         self.sample, self.title = sample, f"Dynamic {self.title}"
+        self.notes.append("Partial effects and counterfactuals are for one period, given the lag.")
         expected = lag_warnings(lagged)
         self.warnings = [text for text in self.warnings if text not in expected]
 

@@ -13,6 +13,8 @@ from orthofe.projection.equation import Linearization
 from orthofe.projection.functional.outcomes import Enumerated
 from orthofe.projection.functional.span import Projector, Span, SpanOfPoints, Working
 
+_FLOOR = 1e-11
+
 # Takes a block, theta, the effects and the probabilities, and returns values by cell.
 CellFunction = Callable[[Enumerated, Array, Array, Array], Array]
 
@@ -34,7 +36,8 @@ class Local:
         self.by_cell = self.listed.probabilities(theta, self.effects)
         self.joint = self.listed.outcomes.joint(self.by_cell) * working.masses[:, None]
         mass = self.joint.sum(axis=1)
-        self.projector = Projector(span.basis(theta, self.centre), mass)
+        # Any law gives valid moments. A floor keeps a mean from being met through rare outcomes.
+        self.projector = Projector(span.basis(theta, self.centre), mass + _FLOOR * affine)
         self._observed = self.listed.observed, np.arange(mass.shape[1])
         self._admissible = np.where(mass[self._observed] > 0, 1.0, np.nan)
 
