@@ -18,6 +18,7 @@ from orthofe.estimation.panel.first_step import FirstSteps
 from orthofe.estimation.panel.fold import PanelProblem
 from orthofe.estimation.panel.functional import FunctionalFold, unit_totals
 from orthofe.estimation.panel.prior import Prior
+from orthofe.estimation.panel.reference import Modes
 from orthofe.estimation.panel.totals import saturated_total
 from orthofe.estimation.problem import FirstStep, Target, Totals
 from orthofe.estimation.solver import solve
@@ -29,7 +30,7 @@ from orthofe.projection.functional.outcomes import Enumerated, EnumeratedSpells,
 from orthofe.projection.functional.span import SpanOfLogitChain, in_pieces
 from orthofe.series import Series, as_series, monomials, variables
 
-_SHORTEST_EXACT = 3
+_SHORTEST_EXACT, _STARTING_ROWS = 3, 15_000
 
 
 class LaggedTarget(Target):
@@ -102,11 +103,13 @@ class DynamicFold(FunctionalFold):
 
     def _near_order_two(self) -> Array:
         """Return a rough order-2 estimate: the exact equation can have distant false roots."""
-        steps, everything = self.source, np.ones(len(self.signs), dtype=bool)
-        panel: Any = steps.panel
-        theta, metric = steps.prior.theta, self._metric()
-        equation = BlockEquation(
-            panel, panel.spells(everything), steps.shrunk(everything), 2, metric
+        panel: Any = self.source.panel
+        prior, metric = self.source.prior, self._metric()
+        thinned = panel.units % -(-len(panel.units) // _STARTING_ROWS) == 0
+        reference = Modes(panel.blocks(thinned), prior)
+        equation, theta = (
+            BlockEquation(panel, panel.spells(thinned), reference, 2, metric),
+            prior.theta,
         )
         root = solve(equation, theta, metric, maxiter=15, tol=1e-2)
         return root.theta if root.converged else theta

@@ -50,7 +50,7 @@ class BlockEquation:
         )
 
     def _informations(self, theta: Array, power: int) -> tuple[Array, Array]:
-        """Return the information about theta with the effects projected out, and with them known."""
+        """Return theta's information with the effects projected out, and with them known."""
         effects, parts = self.reference.at(theta), []
         for block in self.blocks:
             if power != 1:

@@ -157,10 +157,12 @@ class _Pilot:
         # The precision of a unit's own estimate around the prior mean.
         marginal = np.einsum("ij,jln,lmn->imn", precision, spread, joint.information)
         n_free = 0 if hold_theta else len(self.theta) - self.panel.n_variances
-        for block, own in zip(self.blocks if n_free else (), spreads):
-            joint.theta_score += block.laplace_slope(self.theta, self.effects[:, block.units], own)
+        pairs = zip(self.blocks if n_free else (), spreads)
+        laplace = sum(b.laplace_slope(self.theta, self.effects[:, b.units], s) for b, s in pairs)
+        joint.theta_score += laplace
         steps, size = self._newton_step(joint, n_free, deviation, precision, spread, marginal)
-        self._relax(steps[0], joint.theta_information)
+        if np.any(laplace):
+            self._relax(steps[0], joint.theta_information)
         share = self._advance(steps, precision, typical)
         if not self.panel.concave and n_free:
             theta_step = share * steps[0]
@@ -175,10 +177,12 @@ class _Pilot:
         score = (pull * self.weights) @ pull.T - marginal @ self.weights
         fisher = np.einsum("ikn,jln->ijkl", marginal * self.weights, marginal)
         change = solve_scaled(fisher.reshape(score.size, -1), score.ravel()).reshape(score.shape)
-        bounded = _clip(self.variance + (change + change.T) / 2, precision, 0.2, 20.0)
+        bounded = _clip(
+            self.variance + self.relaxation * (change + change.T) / 2, precision, 0.2, 20.0
+        )
         self.variance = _clip(bounded, typical, _FLOOR, 1e10)
 
-        moved = (self.variance - before[1]) @ precision
+        moved = (self.variance - before[1]) @ precision / self.relaxation
         variances = slice(len(self.theta) - self.panel.n_variances, None)
         rescaled = np.abs(self.theta[variances] / before[0][variances] - 1).max(initial=0.0)
         return max(size * bool(share), np.sqrt(np.abs(np.trace(moved @ moved))), rescaled)
@@ -186,7 +190,7 @@ class _Pilot:
     def _relax(self, step: Array, metric: Array) -> None:
         """Shorten the steps while theta's alternate in sign, by Aitken's rule."""
         last, self._last_step = self._last_step, step
-        if not self.panel.concave and (length := last @ metric @ last) > 0:
+        if (length := last @ metric @ last) > 0:
             ratio = min(float(last @ metric @ step / length), 0.5)
             self.relaxation = float(np.clip(self.relaxation / (1 - ratio), 0.1, 1.0))
 

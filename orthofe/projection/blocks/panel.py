@@ -118,7 +118,7 @@ class Block(ABC):
         raise TypeError("This model has no index.")
 
     def laplace_loglike(self, theta: Array, effects: Array, precision: Array) -> Array:
-        """Return `loglike`, with Laplace's term for the effects' spread where theta can scale it."""
+        """Return `loglike`, plus Laplace's term where theta can rescale the effects."""
         return self.loglike(theta, effects)
 
     def laplace_slope(self, theta: Array, effects: Array, spread: Array) -> Array:
