@@ -41,8 +41,8 @@ def draw(formula, truth, units, rng, periods=4):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--units", type=int, default=500)
-    parser.add_argument("--samples", type=int, default=200)
+    parser.add_argument("--units", type=int, default=300)
+    parser.add_argument("--samples", type=int, default=100)
     parser.add_argument("--quick", action="store_true")
     args = parser.parse_args()
     units, samples = (100, 2) if args.quick else (args.units, args.samples)

@@ -41,8 +41,13 @@ class DensityFold(FunctionalFold):
                 "effect so that it may be any real number, as exp(a) is for a rate, and look for "
                 "terms that predict the outcome perfectly."
             ) from error
-        if not (self.panel.moments or self._split or self._is_mle or self.order in (0, "full")):
-            self._drop_exhausted(int(self.order))
+        panel, usage = self.panel, self.usage
+        if self.order not in (0, "full") and not panel.moments:
+            self._drop_exhausted(
+                "one row", usage.rows & (panel.count(usage.rows) == 1)[panel.units]
+            )
+            if not (self._split or self._is_mle):
+                self._drop_exhausted("constant outcome", panel.saturated(usage.rows) != 0)
 
     def _information(self, theta: Array, effects: Array) -> tuple[Array, Array, Array]:
         """Return the information at known effects, that of order 1, and the absorbed parameters."""
@@ -64,18 +69,18 @@ class DensityFold(FunctionalFold):
             metric += np.diag(np.diag(plain) * absorbed)
         return metric / (self.panel.count(self.usage.rows) @ self.panel.unit_weights)
 
-    def _drop_exhausted(self, order: int) -> None:
-        """Drop the units of constant outcome where this order already makes their score zero."""
-        constant = self.panel.saturated(self.usage.rows) != 0
-        effects, idle = self.reference.at(self.start), np.zeros(len(constant), dtype=bool)
-        for block in (p for whole in self.panel.blocks(constant) for p in whole.pieces(order)):
+    def _drop_exhausted(self, reason: str, suspects: Array) -> None:
+        """Drop the units of the masked rows if this order already makes their score zero."""
+        order, panel = int(self.order), self.panel
+        effects, zero = self.reference.at(self.start), np.zeros(len(suspects), dtype=bool)
+        for block in (piece for whole in panel.blocks(suspects) for piece in whole.pieces(order)):
             at = self.start, effects[:, block.units]
-            plain = np.abs(block.row_scores(*at)[1:]).sum(axis=1)
-            idle[block.rows] = (np.abs(block.score(*at, order)) <= 1e-9 * plain).all(axis=0)
-        # The basis ends for all units of a length, or some are merely uninformative by chance.
-        lengths = self.panel.count(self.usage.rows)[self.panel.units]
-        if (idle := idle & ~np.isin(lengths, lengths[constant & ~idle])).any():
-            self.usage.drop("constant outcome", idle)
+            plain = np.abs(block.row_scores(*at)[len(effects) :]).sum(axis=1)
+            zero[block.rows] = (np.abs(block.score(*at, order)) <= 1e-9 * plain).all(axis=0)
+        # The basis ends for all units of a length, or else some are uninformative only by chance.
+        lengths = panel.count(self.usage.rows)[panel.units]
+        if (zero := zero & ~np.isin(lengths, lengths[suspects & ~zero])).any():
+            self.usage.drop(reason, zero)
             self.usage.check_not_empty()
             vars(self).pop("blocks", None)
             self.equation = self.at_order(order)
@@ -153,7 +158,7 @@ class DensityFold(FunctionalFold):
             )
         if isinstance(self.equation, FunctionalEquation):
             bias = max(one.bias(one.everywhere()).max() for one in self.equation.at(theta))
-            if not bias < 1e3 * EXACT:
+            if not bias < 100 * EXACT:
                 found.append(
                     "At the estimates the moments are not exactly orthogonal: their mean reaches "
                     f"{bias:.1e} of their size. Choose a reference nearer the effects, or none."

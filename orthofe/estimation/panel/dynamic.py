@@ -114,6 +114,13 @@ class DynamicFold(FunctionalFold):
         root = solve(equation, theta, metric, maxiter=15, tol=1e-2)
         return root.theta if root.converged else theta
 
+    def rough_jacobian(self, theta: Array) -> Array | None:
+        if not isinstance(self.equation, FunctionalEquation):
+            return super().rough_jacobian(theta)
+        # Under the working law, the moments' slope is minus their variance.
+        scores = self.equation.scores(theta)
+        return -(scores.T / self.panel.unit_weights) @ scores
+
     def at_order(self, order: int) -> BlockEquation:
         equation = super().at_order(order)
         return replace(equation, blocks=self.panel.spells(self.usage.rows)) if order else equation

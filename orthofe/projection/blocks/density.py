@@ -236,7 +236,8 @@ class DensityPanel(Panel):
     moments read, and ``reference`` is the value of the effects at which "full" projects, if any.
     """
 
-    exhausting_order = 2
+    # Where a unit's basis ends depends on the density, so the folds find it by computing.
+    exhausting_order = engine.MAX_ORDER + 1
     # Whether the density was ever found not to be one, which explains a later failure.
     left_domain = False
 

@@ -71,12 +71,12 @@ class Local:
     def bias(self, values: Array, function: CellFunction = plain_moments) -> Array:
         """Return, by moment, how far the mean of ``values`` strays from the plain one's.
 
-        It is the worst over the units and the grid, as a share of the plain moment's size.
+        It is the worst over the units and the grid, as a share of the plain moment's largest size.
         """
         grid = self.centre[:, None] + self.working.grid[..., None]
         wanted, size, joint = means(self.listed, self.theta, grid, function)
         gap = np.abs(np.einsum("myn,ygn->mgn", values, joint) - wanted * self.affine)
-        size = size + 1e-3 * size.max(axis=1, keepdims=True)
+        size = size.max(axis=1, keepdims=True)
         return (gap / np.where(size > 0, size, 1.0)).max(axis=(1, 2))
 
     def variances(self) -> Array:
