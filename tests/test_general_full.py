@@ -9,6 +9,8 @@ from scipy.special import expit
 
 from orthofe import NoOrthogonalMomentError, OrthoError, OrthoLogit, OrthoModel
 
+TEXTBOOK = f"y * log({{0}}{INDEX}) + (1 - y) * log(1 - {{0}}{INDEX})"
+
 
 def binary(text, data, **options):
     options = {"effects": "a", "start": START, "outcome": [0, 1], "order": "full"} | options
@@ -25,6 +27,15 @@ def test_the_logit_gives_the_conditional_logit(cov_type, reference):
     assert_allclose([ours.params, ours.bse], [theirs.params, theirs.bse], atol=1e-7, rtol=0)
     assert ours.nobs == theirs.nobs
     assert all(count == 2**rows - rows - 1 for rows, count in ours.n_exact_moments.items())
+
+
+@pytest.mark.parametrize("order", [0, "full"])
+def test_the_textbook_form_survives_zero_times_infinity(order):
+    data = static_panel("logit")
+    ours = binary(TEXTBOOK.format("expit"), data, order=order).fit()
+    theirs = OrthoLogit.from_formula("y ~ x + z | id", data, order=order).fit()
+    assert_allclose([ours.params, ours.bse], [theirs.params, theirs.bse], atol=1e-7, rtol=0)
+    assert_allclose(*(r.get_margeff().cov_params() for r in (ours, theirs)), atol=1e-9)
 
 
 def test_two_effects_give_the_conditional_logit_with_trends():
@@ -71,6 +82,13 @@ def test_a_probit_has_no_informative_exact_moment(periods, regressor):
     data = static_panel("probit", 40, periods).eval(f"x = {regressor}")
     with pytest.raises(NoOrthogonalMomentError, match="order=2"):
         binary(PROBIT.replace(" + h * z", ""), data, start={"b": 0}).fit()
+
+
+@pytest.mark.parametrize("link", ["log_ndtr((2 * y - 1) * (a + b * z))", TEXTBOOK.format("ndtr")])
+def test_a_probit_whose_units_mostly_keep_their_regressor_has_none(link):
+    data = static_panel("probit", 90, 8).eval("z = 1.0 * (t > id % 24)").assign(x=0.0)
+    with pytest.raises(NoOrthogonalMomentError):
+        binary(link.replace("b * x + h * z", "b * z"), data, start={"b": 0}).fit()
 
 
 def test_a_probit_without_signal_has_none_either():

@@ -15,7 +15,7 @@ from orthofe.series.series import exponential
 
 # A row whose mass is this far from one lies outside the model's domain.
 _INADMISSIBLE = 1e-3
-CERTAIN, _DOUBLINGS = 1e-13, 24
+CERTAIN, _NEARLY_CERTAIN, _DOUBLINGS = 1e-13, 1e-11, 24
 
 
 def _value(entry: Any) -> Any:
@@ -167,10 +167,23 @@ class Density:
 
         Rows that have none get NaN. It stands in for an infinite MLE.
         """
-        found, before = np.full(outcomes.shape, np.nan), np.zeros(outcomes.shape, dtype=bool)
-        for power in range(1, _DOUBLINGS if self.support.discrete else 0):
-            effect = signs * 2.0**power
-            now = np.abs(self.log(theta, [effect], columns, outcomes)) < CERTAIN
-            found = np.where(now & before & np.isnan(found), effect, found)
-            before = now
-        return found
+        found, low, high = np.full((3, *outcomes.shape), np.nan)
+        before = np.zeros(outcomes.shape, dtype=bool)
+
+        def gap(effect: Array) -> Array:
+            return np.abs(self.log(theta, [signs * effect], columns, outcomes)) + 0 * outcomes
+
+        for distance in 2.0 ** np.arange(1, _DOUBLINGS if self.support.discrete else 0):
+            now = gap(distance)
+            found = np.where((now < CERTAIN) & before & np.isnan(found), distance, found)
+            low = np.where((now >= _NEARLY_CERTAIN) & np.isnan(high), distance, low)
+            high = np.where(np.isnan(now) & np.isnan(high), distance, high)
+            before = now < CERTAIN
+        # Far out, (1 - y) * log(1 - p) is zero times infinity, so stop just short of there.
+        if (undefined := np.isnan(found) & (low < high)).any():
+            for _ in range(_DOUBLINGS):
+                middle = (low + high) / 2
+                short = gap(middle) >= _NEARLY_CERTAIN
+                low, high = np.where(short, middle, low), np.where(short, high, middle)
+            found = np.where(undefined & (gap(high) < _NEARLY_CERTAIN), high, found)
+        return signs * found

@@ -71,7 +71,8 @@ class DynamicSpecification(IndexSpecification):
                 f"{self.lag_name!r} cannot be estimated: within units it does not vary apart from "
                 "the regressors. lags=1 adds the lag itself, so take any lag out of the formula."
             )
-        self.sample, self.title = sample, f"Dynamic {self.title}"
+        self.sample = replace(sample, terms={**sample.terms, self.lag_name: [self.lag_name]})
+        self.title = f"Dynamic {self.title}"
         self.notes.append("Partial effects and counterfactuals are for one period, given the lag.")
         expected = lag_warnings(lagged)
         self.warnings = [text for text in self.warnings if text not in expected]

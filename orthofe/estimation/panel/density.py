@@ -115,7 +115,8 @@ class DensityFold(FunctionalFold):
         spans = [s for s in find_spans(blocks, theta, self.working)[0] if s.counts.any()]
         equation = FunctionalEquation(spans, self.working, self.panel.n_units, False, np.empty(0))
         self._keep_spanned(equation)
-        scores = equation.scores(theta) / np.sqrt(self.panel.unit_weights)[:, None]
+        clear = np.concatenate([span.listed.block.units[span.clear] for span in spans])
+        scores = (equation.scores(theta) / np.sqrt(self.panel.unit_weights)[:, None])[clear]
         neyman = neyman * np.outer(~absorbed, ~absorbed)
         if not least_share(scores.T @ scores, neyman) > _NO_INFORMATION:
             raise NoOrthogonalMomentError(

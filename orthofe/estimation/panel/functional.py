@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from orthofe.arrays import Array
-from orthofe.errors import NoOrthogonalMomentError
+from orthofe.errors import NoOrthogonalMomentError, OrthoError
 from orthofe.estimation.panel.first_step import FirstSteps
 from orthofe.estimation.panel.fold import PanelFold
 from orthofe.estimation.problem import Target, Totals
@@ -104,7 +104,11 @@ class FunctionalFold(PanelFold):
     def _exact_totals(self, targets: Sequence[Target], theta: Array, weights: Array) -> Totals:
         """Solve for functions of the outcomes whose means are the targets at every effect."""
         rows, function = self.regular | (self.signs != 0), self._cell_function(targets, weights)
-        blocks = self.enumerated(rows)
+        try:
+            blocks = self.enumerated(rows)
+        except OrthoError as error:
+            # Averages count units that the equation left out, which may be too long to list.
+            raise NoOrthogonalMomentError(str(error)) from None
         # A few units usually settle that there is no solution, which spares searching them all.
         for few in (True, False):
             searched = [block.select(slice(20)) for block in blocks] if few else blocks

@@ -67,11 +67,14 @@ class Span(ABC):
 
 
 class SpanOfPoints(Span):
-    """The likelihoods at a few values of the effects, which were found to span the others."""
+    """The likelihoods at a few values of the effects, which were found to span the others.
 
-    def __init__(self, listed: Enumerated, counts: Array, offsets: Array) -> None:
+    ``clear`` flags the units whose span ended with a gap.
+    """
+
+    def __init__(self, listed: Enumerated, counts: Array, offsets: Array, clear: Array) -> None:
         super().__init__(listed, counts)
-        self.offsets = offsets
+        self.offsets, self.clear = offsets, clear
 
     def points(self, centre: Array) -> Array:
         """Return the (p, dimension, units) values."""
@@ -128,7 +131,7 @@ def find_spans(
     """Return the spans that end on the grid, and the units whose spans do not."""
     spans, unclear, centres = [], [], working.centre(theta)
     for whole in blocks:
-        ranks, counts, pivots = _survey(whole, theta, centres, working.grid)
+        ranks, counts, pivots, clear = _survey(whole, theta, centres, working.grid)
         for rank in np.unique(ranks):
             alike, done = np.flatnonzero(ranks == rank), 0
             if not rank:
@@ -136,14 +139,15 @@ def find_spans(
                 continue
             for piece in in_pieces(whole.select(alike), rank):
                 own = alike[done : (done := done + len(piece.observed))]
-                spans.append(SpanOfPoints(piece, counts[own], working.grid[:, pivots[:rank, own]]))
+                offsets = working.grid[:, pivots[:rank, own]]
+                spans.append(SpanOfPoints(piece, counts[own], offsets, clear[own]))
     return spans, unclear
 
 
 def _survey(
     whole: Enumerated, theta: Array, centres: Array, grid: Array
-) -> tuple[Array, Array, Array]:
-    """Return each unit's rank, or 0 if it has none; its number of exact moments; and its pivots."""
+) -> tuple[Array, Array, Array, Array]:
+    """Return each unit's rank or 0, its number of exact moments, its pivots, and if it is clear."""
     ranks, counts = np.zeros((2, len(whole.observed)), dtype=int)
     pivots, clear = np.zeros((grid.shape[1], len(ranks)), dtype=int), np.zeros(len(ranks), bool)
     done = 0
@@ -156,9 +160,10 @@ def _survey(
         if done >= _PATIENCE and not clear.any():
             break
     if clear.mean() < 0.5:
-        return ranks * clear, counts, pivots
-    # Where most units show a gap, the others lack it only because some outcomes are very rare.
-    return ranks, np.where(clear, counts, np.minimum(counts, counts[clear].min())), pivots
+        return ranks * clear, counts, pivots, clear
+    # Very rare outcomes can hide the gap in a few units, but they cannot raise the rank.
+    counts = np.where(clear, counts, np.minimum(counts, counts[clear].min()))
+    return ranks * (ranks <= ranks[clear].max()), counts, pivots, clear
 
 
 def _reveal_rank(vectors: Array) -> tuple[Array, Array, Array]:
