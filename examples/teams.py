@@ -119,4 +119,4 @@ def main(n_papers):
 if __name__ == "__main__":
     import sys
 
-    main(2_000 if "--quick" in sys.argv else 10_000)
+    main(400 if "--quick" in sys.argv else 10_000)

@@ -37,8 +37,9 @@ def listed(values: Iterable[Any], most: int = 30) -> str:
 def unknown(kind: str, name: Any, valid: Iterable[Any]) -> OrthoError:
     """Build the error for a misspelt name: the closest match, then the valid names."""
     choices = list(valid)
-    close = get_close_matches(str(name), [str(choice) for choice in choices], n=1)
-    hint = f" Did you mean {close[0]!r}?" if close else ""
+    spelt = {str(choice).lower(): str(choice) for choice in choices}
+    close = get_close_matches(str(name).lower(), spelt, n=1)
+    hint = f" Did you mean {spelt[close[0]]!r}?" if close else ""
     return OrthoError(f"Unknown {kind} {name!r}.{hint} Valid: {listed(choices, 60) or 'none'}.")
 
 

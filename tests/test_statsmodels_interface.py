@@ -166,13 +166,12 @@ def test_table_packages_show_coefficients_and_partial_effects(kind):
             assert f"{value:.4f}" in table
 
 
-def test_marginaleffects_gives_the_right_number_or_an_error(result):
+@pytest.mark.parametrize("formula", ["y ~ x + d", "y ~ x + d | id"])
+def test_marginaleffects_gives_the_right_number_or_an_error(formula):
     marginaleffects = pytest.importorskip("marginaleffects")
+    result = OrthoLogit.from_formula(formula, DATA, groups="id").fit()
     tested = marginaleffects.hypotheses(result)
-    np.testing.assert_allclose(sorted(tested["std_error"]), sorted(result.bse), rtol=1e-4)
+    np.testing.assert_allclose(tested["std_error"], result.bse, rtol=1e-4)
     for function in (marginaleffects.avg_slopes, marginaleffects.avg_predictions):
-        with pytest.raises(Exception, match="get_margeff|formula|Patsy|evaluat"):
+        with pytest.raises(Exception, match="get_margeff|unsupported operand"):
             function(result)
-    plain = build("logit", DATA).fit()
-    with pytest.raises(OrthoError, match="get_margeff"):
-        marginaleffects.avg_slopes(plain)

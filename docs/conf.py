@@ -1,0 +1,18 @@
+"""Sphinx settings for the manual."""
+
+import orthofe
+
+project = "orthofe"
+author = "The orthofe developers"
+copyright = "2026, the orthofe developers"
+release = orthofe.__version__
+
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+myst_enable_extensions = ["dollarmath", "deflist"]
+myst_heading_anchors = 3
+exclude_patterns = ["_build"]
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+napoleon_google_docstring = False
+napoleon_use_ivar = True
+html_theme = "alabaster"
