@@ -165,3 +165,11 @@ def test_a_high_order_that_leaves_little_information_says_so():
         build("logit", data, order=7, fe_formula="0 + z").fit()
     with pytest.raises(NoOrthogonalMomentError, match="no information"):
         build("logit", data[data.t < 2], order=3, fe_formula="0 + z").fit()
+
+
+def test_a_probit_whose_basis_is_complete_has_no_moment():
+    short = make_panel("probit", 200, [2])
+    with pytest.raises(NoOrthogonalMomentError, match="no information"):
+        build("probit", short, order=3).fit()
+    mixed = build("probit", make_panel("probit", 200, [2, 5]), order=3).fit()
+    assert mixed.dropped == {"the basis spans every outcome": 200}

@@ -264,3 +264,14 @@ def test_discrete_slopes_equal_splitting_the_units(kind, order):
     )
     split = MODELS[kind].from_formula("y ~ x | id:d", data, order=order).fit(cov_type="nonrobust")
     np.testing.assert_allclose([sloped.params, sloped.bse], [split.params, split.bse], rtol=1e-6)
+
+
+def test_a_default_poisson_averages_its_effects_though_some_mles_are_infinite():
+    data = make_panel("poisson", 400)
+    result, shrunk = build("poisson", data).fit(), build("poisson", data, order=2).fit()
+    assert np.isinf(result.fixed_effects).any()
+    pd.testing.assert_frame_equal(result.variance_components(), shrunk.variance_components())
+    totals = data.assign(base=np.exp(data[["x", "d"]] @ result.params)).groupby("id").sum()
+    average = result.get_average("exp(a)", over="units")
+    assert average.params.item() == pytest.approx((totals.y / totals.base).mean(), rel=0.01)
+    assert "shrink" in str(average.summary())

@@ -202,3 +202,9 @@ def test_disp_prints_and_the_default_is_silent(capsys):
     assert not capsys.readouterr().out
     build("logit", DATA).fit(disp=True)
     assert "Iteration 0" in capsys.readouterr().out
+
+
+def test_cross_fitting_goes_on_when_one_way_round_has_no_rows():
+    with pytest.warns(OrthoWarning, match="no cross-fitting"):
+        result = build("logit", DATA).fit(split=1)
+    assert_same_fit(result, build("logit", DATA).fit(split=1, cross_fit=False))

@@ -17,6 +17,10 @@ Effects: TypeAlias = list[Array]
 FirstStep: TypeAlias = Literal["mle", "shrink"] | Effects
 
 
+class NoRowsError(OrthoError):
+    """No row is left in an equation."""
+
+
 class UnidentifiedError(OrthoError):
     """Some parameters, by position, do not move the equation; the model layer names them."""
 
@@ -104,7 +108,7 @@ class Usage:
         """Raise, with the reasons, if no row is left."""
         if not self.rows.any():
             reasons = "; ".join(f"{k}: {np.sum(v):,} rows" for k, v in self.dropped.items())
-            raise OrthoError(
+            raise NoRowsError(
                 f"No row is left that says anything about the coefficients ({reasons}). The "
                 "outcome must vary within the groups: check the outcome, the id columns and any "
                 "split."

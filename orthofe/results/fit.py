@@ -10,7 +10,8 @@ from orthofe.errors import OrthoError, listed
 from orthofe.estimation.covariance import Sandwich, sandwich
 from orthofe.estimation.fitting import Average, Estimate, Solution
 from orthofe.estimation.parallel import run_tasks
-from orthofe.estimation.problem import Problem, UnidentifiedError
+from orthofe.estimation.problem import Fold, NoRowsError, Problem, UnidentifiedError
+from orthofe.estimation.splits import Parts
 from orthofe.results.options import Options
 from orthofe.results.specification import Specification
 
@@ -59,10 +60,7 @@ class Fit:
         groups = np.empty(0) if options.splitting.rule is None else spec.split_groups()
         try:
             with np.errstate(all="ignore"):
-                folds = [
-                    self.problem.fold(spec.order, options.first_step, parts, options.start)
-                    for parts in options.splitting.parts(groups, spec.sample.time, repeat)
-                ]
+                folds = self._folds(options.splitting.parts(groups, spec.sample.time, repeat))
                 return spec.solve(folds, options, _show if disp else None)
         except UnidentifiedError as error:
             named = listed(spec.names[i] for i in error.positions if i < len(spec.names))
@@ -76,6 +74,24 @@ class Fit:
                 f"units, in {error.where}, it does not vary apart from the effects and the other "
                 f"terms. {remedy}, or try other starting values if the model is nonlinear."
             ) from None
+
+    def _folds(self, splits: Sequence[Parts | None]) -> list[Fold]:
+        """Build each fold; cross-fitting goes on with one if the other has no row to use."""
+        options, folds, empty = self.options, [], []
+        for parts in splits:
+            try:
+                folds.append(
+                    self.problem.fold(self.spec.order, options.first_step, parts, options.start)
+                )
+            except NoRowsError as error:
+                empty.append(error)
+        if not folds:
+            raise empty[0]
+        if empty:
+            folds[0].usage.warnings.append(
+                "One way round, the split leaves no informative row, so there is no cross-fitting."
+            )
+        return folds
 
     def sandwich(self, influence: Array, rows: Array) -> Sandwich:
         """Return the covariance of anything with the given influences, which rests on ``rows``."""

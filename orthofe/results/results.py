@@ -308,6 +308,10 @@ class OrthoResults(TargetMethods, SimulationMethods, LikelihoodModelResults):
             "predict for values, and get_counterfactual for an average with a standard error."
         )
 
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Refuse: statsmodels' version needs its own record of the formula."""
+        raise OrthoError("t_test_pairwise is not supported. Pass the contrasts to t_test.")
+
     def _get_robustcov_results(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise OrthoError("To change the covariance, call fit again with cov_type and cov_kwds.")
 

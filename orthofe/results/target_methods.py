@@ -113,7 +113,7 @@ class TargetMethods:
             The orthogonal moment, which in a linear model is the trace correction; or, for
             `OrthoOLS`, the heteroskedastic estimator of Kline, Saggio and Sølvsten (2020).
         order : int or "full", optional
-            As in `get_margeff`.
+            As in `get_margeff`, but at least 2 by default: lower orders keep the effects' noise.
         matrix : array_like or sparse, or a dict of them by name, optional
             For `OrthoOLS`: estimate this quadratic form in the stacked ``fixed_effects``.
         n_projections : int or "exact", optional

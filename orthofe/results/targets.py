@@ -1,7 +1,7 @@
 """Averages on a fit: choosing the order, averaging, and saying what was averaged."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -187,6 +187,7 @@ def counterfactual(fit: Fit, new_data: Any, order: Any) -> AverageResults:
 def function_average(fit: Fit, functions: Any, over: str, order: Any) -> AverageResults:
     """Implement `get_average`."""
     check_choice("over", over, ("rows", "units"))
+    fit, notes = _with_finite_effects(fit)
     if not isinstance(functions, Mapping):
         several: Sequence[Any] = functions if isinstance(functions, list | tuple) else [functions]
         functions = {}
@@ -210,7 +211,21 @@ def function_average(fit: Fit, functions: Any, over: str, order: Any) -> Average
         if fit.options.splitting.rule is not None:
             rows = average(fit, targets, order, exact, weights).average.rows
         weights = weights / np.maximum(np.bincount(units, rows), 1)[units]
-    return AverageResults(*_report(fit, average(fit, targets, order, exact, weights), over))
+    averaged = average(fit, targets, order, exact, weights)
+    averaged.notes.extend(notes)
+    return AverageResults(*_report(fit, averaged, over))
+
+
+def _with_finite_effects(fit: Fit) -> tuple[Fit, list[str]]:
+    """Swap infinite MLEs of the effects for shrunk ones, where that leaves theta as it is."""
+    spec, options = fit.spec, fit.options
+    free_of_effects = spec.order != 0 and spec.exact_order(log=True) is not None
+    unsplit_mle = isinstance(options.first_step, str) and options.splitting.rule is None
+    if not (free_of_effects and unsplit_mle and np.isinf(fit.estimate.effects()[0]).any()):
+        return fit, []
+    order = 2 if spec.order == 1 else spec.order
+    note = 'Some effects have an infinite MLE, so this uses first_step="shrink".'
+    return Fit(spec.at_order(order), replace(options, first_step="shrink")), [note]
 
 
 def _function_target(fit: Fit, expression: Expression) -> FunctionLevel:
@@ -286,8 +301,10 @@ def variance_components(fit: Fit, method: str, order: Any, **options: Any) -> pd
 
 
 def _unit_components(fit: Fit, method: str, given: dict[str, Any]) -> pd.DataFrame:
+    fit, notes = _with_finite_effects(fit)
     spec = fit.spec
-    order = given.pop("order", spec.order)
+    # Under order 2, a variance keeps the noise in the effects.
+    order = given.pop("order", 2 if spec.order in (0, 1) else spec.order)
     if method != "orthogonal" or given or not spec.sample.is_panel:
         raise OrthoError(
             f"variance_components(method={method!r}{''.join(f', {name}=...' for name in given)}) "
@@ -310,5 +327,5 @@ def _unit_components(fit: Fit, method: str, given: dict[str, Any]) -> pd.DataFra
     frame = pd.DataFrame(
         {"plugin": found.plugin, "estimate": found.debiased.values, "se": errors}, index
     )
-    frame.attrs.update(order=order, nobs=int(found.debiased.rows.sum()), notes=[])
+    frame.attrs.update(order=order, nobs=int(found.debiased.rows.sum()), notes=notes)
     return frame

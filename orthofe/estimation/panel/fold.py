@@ -146,6 +146,10 @@ class PanelFold(Fold):
         if not self._split and not self._is_mle and conditional.any():
             usage.drop(_CONSTANT, (panel.saturated(usage.rows) != 0) & conditional[panel.units])
         usage.check_not_empty()
+        if order != "full" and (spanned := panel.spanned(order, usage.rows)).any():
+            usage.drop("the basis spans every outcome", spanned[panel.units])
+            if not usage.rows.any():
+                raise _no_information(order)
         if in_sample and not self._is_mle and (count := panel.n_constant(usage.rows)):
             usage.notes.append(
                 f"{count:,} units have a constant outcome. They stay in the equation, since their "
@@ -245,10 +249,7 @@ class PanelFold(Fold):
             return found
         share = self.information_share(theta, information)
         if abs(share) < _NO_INFORMATION:
-            raise NoOrthogonalMomentError(
-                f"Order {self.order} leaves no information about the coefficients: the basis spans "
-                f"every outcome of these units. Use an order under {self.order}."
-            )
+            raise _no_information(self.order)
         if share < _LITTLE_INFORMATION:
             found.append(
                 f"Order {self.order} leaves almost no information: {max(share, 0):.1%} of that at "
@@ -316,6 +317,13 @@ class PanelFold(Fold):
                     contributions[units, j] += values
                     jacobian[j] += slope
         return Totals(contributions, jacobian, rows)
+
+
+def _no_information(order: Order) -> NoOrthogonalMomentError:
+    return NoOrthogonalMomentError(
+        f"Order {order} leaves no information about the coefficients: the basis spans every "
+        f"outcome of these units. Use an order under {order}."
+    )
 
 
 def _precision(result: Linearization) -> Array:

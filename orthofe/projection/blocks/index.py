@@ -15,7 +15,11 @@ from orthofe.errors import NoOrthogonalMomentError
 from orthofe.families import Binary, Family, Logit, Poisson, Rows
 from orthofe.projection.blocks import engine, straight
 from orthofe.projection.blocks.panel import Block, Curvature, Panel
-from orthofe.projection.blocks.structure import distinct_functions, separated_rows
+from orthofe.projection.blocks.structure import (
+    distinct_functions,
+    separated_rows,
+    spans_every_outcome,
+)
 from orthofe.projection.conditional import ConditionalLogit, ConditionalPoisson
 from orthofe.projection.equation import Equation
 from orthofe.projection.fibres import FibreEquation
@@ -342,6 +346,13 @@ class IndexPanel(Panel):
         if self.loadings is not None:
             signs = signs * self.loadings[rows, 0]
         return np.copysign(np.inf, signs)
+
+    def spanned(self, order: int, rows: Array) -> Array:
+        spanned = super().spanned(order, rows)
+        if not self.family.canonical:
+            for block in self.blocks(rows & (self.count(rows) < order)[self.units]):
+                spanned[block.units] = spans_every_outcome(block, order)
+        return spanned
 
     def far_from_zero(self) -> bool:
         pairs = zip(self.exog.T, self.levels)

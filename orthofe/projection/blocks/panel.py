@@ -260,6 +260,10 @@ class Panel(ABC):
         """Return the one effect that gives these rows an infinite index of these signs, or NaN."""
         return np.full(len(rows), np.nan)
 
+    def spanned(self, order: int, rows: Array) -> Array:
+        """Flag the units whose masked rows have no function left outside the basis."""
+        return np.zeros(self.n_units, dtype=bool)
+
     def far_from_zero(self) -> bool:
         """Say whether some regressor's level dwarfs its variation within units."""
         return False

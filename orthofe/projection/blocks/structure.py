@@ -23,12 +23,23 @@ def distinct_functions(block: Any, order: int) -> Array | None:
         return None
     classes = np.zeros(block.rows.shape, dtype=int) if family.canonical else _row_classes(block)
     if block.loadings is None:
-        # Rows with one index are exchangeable: only their number of successes tells.
-        sizes = (classes == np.arange(length)[:, None, None]).sum(axis=1)
-        return np.arange(1, order + 1)[:, None] < np.prod(sizes + 1.0, axis=0)
+        return np.arange(1, order + 1)[:, None] <= _n_functions(classes)
     rows = family.rows(block.endog, np.sin(2.4 * classes), order)
     gram = block.ratio_and_gram(family, rows, whitener(block.spread), order, engine.sum_rows)[2]
     return independent(whitener(gram, 1e-10))
+
+
+def spans_every_outcome(block: Any, order: int) -> Array:
+    """Flag the units of a probit whose basis is complete at this order, which zeroes the score."""
+    if block.loadings is None:
+        return _n_functions(_row_classes(block)) <= order
+    return np.full(len(block.units), 2.0 ** len(block.rows) - 1 <= order)
+
+
+def _n_functions(classes: Array) -> Array:
+    # Rows with one index are exchangeable: only their number of successes tells.
+    sizes = (classes == np.arange(len(classes))[:, None, None]).sum(axis=1)
+    return np.prod(sizes + 1.0, axis=0) - 1
 
 
 def _row_classes(block: Any) -> Array:
