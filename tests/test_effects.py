@@ -275,3 +275,9 @@ def test_a_default_poisson_averages_its_effects_though_some_mles_are_infinite():
     average = result.get_average("exp(a)", over="units")
     assert average.params.item() == pytest.approx((totals.y / totals.base).mean(), rel=0.01)
     assert "shrink" in str(average.summary())
+
+
+def test_poisson_slopes_above_order_one_warn_of_an_outcome_that_is_no_count():
+    data = make_panel("poisson", 80, [8]).assign(y=lambda d: d.y / 3)
+    with pytest.warns(OrthoWarning, match="not a count"):
+        build("poisson", data, fe_formula="1 + t", order=2).fit()

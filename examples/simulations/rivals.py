@@ -117,7 +117,7 @@ def main():
                 key = link, effects, TARGETS[j], ESTIMATORS[i], periods
                 rows[key] = performance(draws[:, i, j], np.zeros(len(draws)), truths[j])
     table = pd.DataFrame(rows).T.drop(columns="coverage %").sort_index()
-    print(table.drop(columns="+-").unstack().round(1).to_string())
+    print(table.drop(columns="+-").unstack().to_string(float_format="{:.1f}".format))
     Path(chosen.out).mkdir(exist_ok=True)
     draw_figure(table, Path(chosen.out) / "rivals.png")
 

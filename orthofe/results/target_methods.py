@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from orthofe.results import targets
+from orthofe.results import components, function_averages, targets
 from orthofe.results.averages import AverageResults, MarginalEffects
 from orthofe.results.fit import Fit
 
@@ -77,7 +77,7 @@ class TargetMethods:
         -------
         AverageResults
         """
-        return targets.function_average(self._fit, function, over, order)
+        return function_averages.function_average(self._fit, function, over, order)
 
     def get_counterfactual(self, new_data: Any, order: int | str | None = None) -> AverageResults:
         """Estimate the average outcome at changed covariates, and its change from the actual.
@@ -129,4 +129,4 @@ class TargetMethods:
             ``estimate`` and ``se``. Its ``attrs`` hold the sample's size and any notes.
         """
         options = {"matrix": matrix, "n_projections": n_projections, "seed": seed}
-        return targets.variance_components(self._fit, method, order, **options)
+        return components.variance_components(self._fit, method, order, **options)

@@ -1,11 +1,10 @@
 """Averages on a fit: choosing the order, averaging, and saying what was averaged."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from orthofe.arrays import Array
 from orthofe.errors import (
@@ -24,12 +23,6 @@ from orthofe.projection.equation import Order
 from orthofe.results.averages import METHODS, AverageResults, MarginalEffects
 from orthofe.results.fit import Fit
 from orthofe.results.options import flag
-from orthofe.sample.binding import Bound, read_numbers
-from orthofe.sample.expression import Expression
-from orthofe.sample.frame import column_names
-from orthofe.series import as_series, monomials, variables
-from orthofe.targets.functions import FunctionLevel
-from orthofe.targets.unit_components import unit_components
 
 
 def read_order(order: Any) -> Order:
@@ -90,7 +83,7 @@ def average(
     return Averaged(list(targets), result, label, notes)
 
 
-def _report(fit: Fit, averaged: Averaged, over: str = "rows") -> tuple[Any, ...]:
+def report(fit: Fit, averaged: Averaged, over: str = "rows") -> tuple[Any, ...]:
     """Return the arguments of `AverageResults`."""
     sample, result, estimate = fit.spec.sample, averaged.average, fit.estimate
     covariance, count = fit.average_covariance(result), int(result.rows.sum())
@@ -172,7 +165,7 @@ def margeff(
         if "has no partial effect" in note:
             warn(note)
     options = {"at": at, "method": method, "atexog": atexog, "dummy": dummy, "count": count}
-    return MarginalEffects(*_report(fit, averaged), options={**options, "order": averaged.label})
+    return MarginalEffects(*report(fit, averaged), options={**options, "order": averaged.label})
 
 
 def counterfactual(fit: Fit, new_data: Any, order: Any) -> AverageResults:
@@ -181,42 +174,10 @@ def counterfactual(fit: Fit, new_data: Any, order: Any) -> AverageResults:
     targets = dict(zip(("counterfactual", "difference"), spec.counterfactual(new_data)))
     averaged = average(fit, targets, order, spec.exact_order(log=False), spec.sample.row_weights)
     averaged.notes.append("The difference is from the mean outcome at the actual covariates.")
-    return AverageResults(*_report(fit, averaged))
+    return AverageResults(*report(fit, averaged))
 
 
-def function_average(fit: Fit, functions: Any, over: str, order: Any) -> AverageResults:
-    """Implement `get_average`."""
-    check_choice("over", over, ("rows", "units"))
-    fit, notes = _with_finite_effects(fit)
-    if not isinstance(functions, Mapping):
-        several: Sequence[Any] = functions if isinstance(functions, list | tuple) else [functions]
-        functions = {}
-        for source in several:
-            label = Expression(source).label
-            functions[f"{label} {len(functions) + 1}" if label in functions else label] = source
-    if not functions:
-        raise OrthoError("get_average needs at least one expression or function.")
-    targets = {
-        str(name): _function_target(fit, Expression(source)) for name, source in functions.items()
-    }
-    degrees = [_degree(fit, target) for target in targets.values()]
-    exact = (
-        None if None in degrees or not fit.spec.linear_in_effects else max(d or 0 for d in degrees)
-    )
-    sample, weights = fit.spec.sample, fit.spec.sample.row_weights
-    if over == "units":
-        if not sample.factors:
-            raise OrthoError("over='units' needs groups; this model's rows belong to no unit.")
-        units, rows = sample.factors[0].codes, np.ones(len(sample), dtype=bool)
-        if fit.options.splitting.rule is not None:
-            rows = average(fit, targets, order, exact, weights).average.rows
-        weights = weights / np.maximum(np.bincount(units, rows), 1)[units]
-    averaged = average(fit, targets, order, exact, weights)
-    averaged.notes.extend(notes)
-    return AverageResults(*_report(fit, averaged, over))
-
-
-def _with_finite_effects(fit: Fit) -> tuple[Fit, list[str]]:
+def with_finite_effects(fit: Fit) -> tuple[Fit, list[str]]:
     """Swap infinite MLEs of the effects for shrunk ones, where that leaves theta as it is."""
     spec, options = fit.spec, fit.options
     free_of_effects = spec.order != 0 and spec.exact_order(log=True) is not None
@@ -226,106 +187,3 @@ def _with_finite_effects(fit: Fit) -> tuple[Fit, list[str]]:
     order = 2 if spec.order == 1 else spec.order
     note = 'Some effects have an infinite MLE, so this uses first_step="shrink".'
     return Fit(spec.at_order(order), replace(options, first_step="shrink")), [note]
-
-
-def _function_target(fit: Fit, expression: Expression) -> FunctionLevel:
-    spec, sample = fit.spec, fit.spec.sample
-    available = column_names(sample.frame)
-    # A regressor and its coefficient share a name; the bare name is the column.
-    params = {f"b_{name}" if name in available else name: i for i, name in enumerate(spec.names)}
-    params |= {f"b_{name}": i for i, name in enumerate(spec.names) if f"b_{name}" not in available}
-    names = expression.columns([*spec.effect_symbols, *params], available)
-    if sample.endog_name in names:
-        raise OrthoError(
-            f"An average cannot read the outcome {sample.endog_name!r}: it is correlated with the "
-            "error in the effects, so the result would not be orthogonal. Use the model's mean."
-        )
-    bound = Bound(expression, params, spec.effect_symbols, names)
-    columns = [read_numbers(sample, name) for name in names]
-    bound.check_row_by_row(
-        fit.estimate.theta, max(spec.effect_symbols.values(), default=-1) + 1, columns
-    )
-    return FunctionLevel(bound, [(1.0, columns)])
-
-
-def _degree(fit: Fit, target: FunctionLevel, highest: int = 4) -> int | None:
-    """Return the degree of a target that is a low polynomial in a linear model's effects."""
-    if not fit.spec.linear_in_effects:
-        return None
-    size = max(fit.spec.effect_symbols.values(), default=0) + 1
-    basis, rows = monomials(size, highest + 1), np.arange(1)
-
-    def expand(at: float) -> Any:
-        return as_series(
-            target.expand(fit.estimate.theta, variables(basis, np.full(size, at)), rows), basis
-        )
-
-    with np.errstate(all="ignore"):
-        low, high = expand(-1e6), expand(1e6)
-    degree = max((d for d, term in zip(basis.degrees, high.terms) if term is not None), default=0)
-    # A kink passes for a polynomial nearby, but its leading terms differ far apart.
-    leading = [i for i, d in enumerate(basis.degrees) if d == degree]
-    same = all(np.array_equal(low.coefficient(i), high.coefficient(i)) for i in leading)
-    return (
-        degree
-        if degree <= highest
-        and same
-        and (degree == 0 or np.any([np.any(high.coefficient(i)) for i in leading]))
-        else None
-    )
-
-
-def variance_components(fit: Fit, method: str, order: Any, **options: Any) -> pd.DataFrame:
-    """Implement `variance_components`."""
-    check_choice("method", method, ("orthogonal", "leave_out"))
-    spec = fit.spec
-    given = {name: value for name, value in options.items() if value is not None}
-    if order is not None:
-        given["order"] = read_order(order)
-    frame = spec.variance_components(fit, method, **given)
-    if frame is None:
-        frame = _unit_components(fit, method, given)
-    negative = [
-        name
-        for name, value in frame["estimate"].items()
-        if str(name).startswith("var(") and value < 0
-    ]
-    if negative:
-        message = (
-            f"The estimate of {listed(negative)} is negative: the effects vary less than their "
-            "noise alone would make them. It is reported as it is, since clipping would bias it."
-        )
-        frame.attrs.setdefault("notes", []).append(message)
-        warn(message)
-    return frame
-
-
-def _unit_components(fit: Fit, method: str, given: dict[str, Any]) -> pd.DataFrame:
-    fit, notes = _with_finite_effects(fit)
-    spec = fit.spec
-    # Under order 2, a variance keeps the noise in the effects.
-    order = given.pop("order", 2 if spec.order in (0, 1) else spec.order)
-    if method != "orthogonal" or given or not spec.sample.is_panel:
-        raise OrthoError(
-            f"variance_components(method={method!r}{''.join(f', {name}=...' for name in given)}) "
-            "is not available for this model. Leave-out estimates, matrices and random projections "
-            "need OrthoOLS with intercept effects."
-        )
-    if order == "full":
-        if not spec.linear_in_effects and spec.order != "full":
-            raise spec.refuse_full_target()
-        order = 2 if spec.linear_in_effects else spec.default_target_order()
-    labels = spec.effect_sets[0].columns
-    with np.errstate(all="ignore"):
-        found = unit_components(
-            fit.estimate, spec.sample.factors[0].codes, len(labels), order, spec.sample.row_weights
-        )
-    index = [
-        f"var({labels[i]})" if i == j else f"cov({labels[i]}, {labels[j]})" for i, j in found.pairs
-    ]
-    errors = np.sqrt(np.diag(fit.average_covariance(found.debiased).matrix))
-    frame = pd.DataFrame(
-        {"plugin": found.plugin, "estimate": found.debiased.values, "se": errors}, index
-    )
-    frame.attrs.update(order=order, nobs=int(found.debiased.rows.sum()), notes=notes)
-    return frame

@@ -1,13 +1,13 @@
 """The order-q estimating equation of a panel, summed over blocks."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from orthofe.arrays import Array, least_share, whitener
 from orthofe.estimation.panel.reference import Reference
-from orthofe.projection.blocks.panel import Block, Panel, profiled_information
+from orthofe.projection.blocks.panel import Block, Panel, profiled_information, sketch
 from orthofe.projection.equation import Linearization
 
 
@@ -77,3 +77,21 @@ class BlockEquation:
         scale = self.panel.moment_scale(theta)
         neyman = self.expected_information(theta, power=2) * np.outer(scale, scale)
         return least_share(information, neyman)
+
+    def precision_share(self, theta: Array, other: Linearization) -> float:
+        """Return the same share for another equation's inverse sandwich, against this one's."""
+        return least_share(_precision(other), _precision(self.linearize(theta)))
+
+    def rough_jacobian(self, theta: Array) -> Array | None:
+        """Scale up the Jacobian of a small part of a large sample."""
+        if not (parts := sketch(self.blocks)):
+            return None
+        whole, part = (
+            sum(b.weights.sum() * len(b.rows) for b in bs) for bs in (self.blocks, parts)
+        )
+        return replace(self, blocks=parts).linearize(theta).jacobian * (whole / part)
+
+
+def _precision(result: Linearization) -> Array:
+    half = whitener((result.scores.T @ result.scores)[..., None])[..., 0].T @ result.jacobian
+    return half.T @ half

@@ -8,18 +8,18 @@ from functools import cached_property
 
 import numpy as np
 
-from orthofe.arrays import Array, least_share, whitener
+from orthofe.arrays import Array
 from orthofe.errors import NoOrthogonalMomentError, OrthoError
 from orthofe.estimation.fitting import solve_folds
 from orthofe.estimation.panel.equation import BlockEquation
 from orthofe.estimation.panel.first_step import FirstSteps
 from orthofe.estimation.panel.reference import Fixed, Modes, Reference
 from orthofe.estimation.panel.starting import pooled_fit
-from orthofe.estimation.panel.totals import Expansion, saturated_total
+from orthofe.estimation.panel.totals import panel_totals
 from orthofe.estimation.problem import Effects, FirstStep, Fold, Problem, Target, Totals, Usage
 from orthofe.estimation.solver import solve
 from orthofe.projection.blocks.engine import check_size
-from orthofe.projection.blocks.panel import Block, Panel, sketch
+from orthofe.projection.blocks.panel import Block, Panel
 from orthofe.projection.conditional import Conditional
 from orthofe.projection.equation import Equation, Linearization, Order
 
@@ -208,13 +208,7 @@ class PanelFold(Fold):
 
     def rough_jacobian(self, theta: Array) -> Array | None:
         equation = self.equation
-        if type(equation) is not BlockEquation or not (parts := sketch(equation.blocks)):
-            return None
-        whole, part = (
-            sum(b.weights.sum() * len(b.rows) for b in blocks)
-            for blocks in (equation.blocks, parts)
-        )
-        return replace(equation, blocks=parts).linearize(theta).jacobian * (whole / part)
+        return equation.rough_jacobian(theta) if type(equation) is BlockEquation else None
 
     def finish(self, theta: Array, result: Linearization) -> Linearization:
         panel, equation = self.panel, self.equation
@@ -236,9 +230,10 @@ class PanelFold(Fold):
         return result
 
     def diagnose(self, theta: Array, information: Array) -> list[str]:
-        equation, found = self.equation, []
+        equation = self.equation
         if not isinstance(equation, BlockEquation):
             return []
+        found = self.panel.cautions(equation.order)
         self.reference.at(theta)
         if lost := int((self.reference.unsettled & (self.panel.count(self.usage.rows) > 0)).sum()):
             found.append(
@@ -266,9 +261,7 @@ class PanelFold(Fold):
             # At high orders a few units can dominate the moment, which only the sandwich shows.
             at, own = self._latest
             own = own if np.array_equal(at, theta) else self.linearize(theta)
-            return float(
-                np.fmin(share, least_share(_precision(own), _precision(neyman.linearize(theta))))
-            )
+            return float(np.fmin(share, neyman.precision_share(theta, own)))
         return share
 
     def effects(self, theta: Array) -> Effects:
@@ -295,28 +288,10 @@ class PanelFold(Fold):
         return np.where(self.signs != 0, self.panel.endog, fitted)
 
     def totals(self, targets: Sequence[Target], order: int, theta: Array, weights: Array) -> Totals:
-        panel = self.panel
-        check_size(panel.n_effects, order, int(panel.lengths.max()))
-        effects, tangent = self.reference.at(theta), self.reference.tangent(theta)
-        contributions = np.zeros((panel.n_units, len(targets)))
-        jacobian, rows = np.zeros((len(targets), len(theta))), self.signs != 0
-        for j, target in enumerate(targets if rows.any() else ()):
-            values, jacobian[j] = saturated_total(target, theta, self.signs, weights, self.metric)
-            contributions[:, j] = np.bincount(panel.units[rows], values, panel.n_units)
-        needs_effects = not all(target.through_index for target in targets)
-        for whole in self.panel.blocks(self.regular):
-            if needs_effects:
-                frame = whitener(whole.ruler(theta, effects[:, whole.units]))
-                whole = whole.select(np.einsum("iin->in", frame).all(axis=0))
-            for block in whole.pieces(order + 1) if len(whole.units) else ():
-                units, rows[block.rows] = block.units, True
-                local = effects[:, units], tangent[..., units]
-                expansion = Expansion(block, theta, *local, order, self.metric)
-                for j, target in enumerate(targets):
-                    values, slope = expansion.total(target, weights[block.rows])
-                    contributions[units, j] += values
-                    jacobian[j] += slope
-        return Totals(contributions, jacobian, rows)
+        check_size(self.panel.n_effects, order, int(self.panel.lengths.max()))
+        blocks = self.panel.blocks(self.regular)
+        equation = BlockEquation(self.panel, blocks, self.reference, order, self.metric)
+        return panel_totals(equation, targets, theta, self.signs, weights)
 
 
 def _no_information(order: Order) -> NoOrthogonalMomentError:
@@ -324,12 +299,6 @@ def _no_information(order: Order) -> NoOrthogonalMomentError:
         f"Order {order} leaves no information about the coefficients: the basis spans every "
         f"outcome of these units. Use an order under {order}."
     )
-
-
-def _precision(result: Linearization) -> Array:
-    """Return the inverse of the sandwich."""
-    half = whitener((result.scores.T @ result.scores)[..., None])[..., 0].T @ result.jacobian
-    return half.T @ half
 
 
 class PanelProblem(Problem):

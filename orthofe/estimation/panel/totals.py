@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from orthofe.arrays import Array, apply_stacked, whitener
-from orthofe.estimation.problem import Target
+from orthofe.estimation.panel.equation import BlockEquation
+from orthofe.estimation.problem import Target, Totals
 from orthofe.projection.blocks import engine
 from orthofe.projection.blocks.panel import Block
 from orthofe.projection.differences import differentiate
@@ -105,3 +106,30 @@ def saturated_total(
 
     values = debias(limit.expand(theta, effects, rows))
     return values, direct_slope(limit, theta, effects, rows, debias, metric)
+
+
+def panel_totals(
+    equation: BlockEquation, targets: Sequence[Target], theta: Array, signs: Array, weights: Array
+) -> Totals:
+    """Sum targets over an equation's blocks, at its order, and over the rows of infinite index."""
+    panel, order, metric = equation.panel, equation.order, equation.metric
+    effects, tangent = equation.reference.at(theta), equation.reference.tangent(theta)
+    contributions = np.zeros((panel.n_units, len(targets)))
+    jacobian, rows = np.zeros((len(targets), len(theta))), signs != 0
+    for j, target in enumerate(targets if rows.any() else ()):
+        values, jacobian[j] = saturated_total(target, theta, signs, weights, metric)
+        contributions[:, j] = np.bincount(panel.units[rows], values, panel.n_units)
+    needs_effects = not all(target.through_index for target in targets)
+    for whole in equation.blocks:
+        if needs_effects:
+            whole = whole.select(whole.rank(theta, effects[:, whole.units]) == panel.n_effects)
+        for block in whole.pieces(order + 1) if len(whole.units) else ():
+            units, rows[block.rows] = block.units, True
+            expansion = Expansion(
+                block, theta, effects[:, units], tangent[..., units], order, metric
+            )
+            for j, target in enumerate(targets):
+                values, slope = expansion.total(target, weights[block.rows])
+                contributions[units, j] += values
+                jacobian[j] += slope
+    return Totals(contributions, jacobian, rows)

@@ -354,6 +354,14 @@ class IndexPanel(Panel):
                 spanned[block.units] = spans_every_outcome(block, order)
         return spanned
 
+    def cautions(self, order: int) -> list[str]:
+        if order < 2 or not isinstance(self.family, Poisson) or not (self.endog % 1).any():
+            return []
+        return [
+            "The outcome is not a count, but with fe_formula an order above 1 relies on the "
+            "Poisson variance, so these estimates depend on the outcome's units. Use order=1."
+        ]
+
     def far_from_zero(self) -> bool:
         pairs = zip(self.exog.T, self.levels)
         return any(abs(x.mean()) > 5 * np.std(x - level[self.units]) for x, level in pairs)

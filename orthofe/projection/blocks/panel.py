@@ -264,6 +264,10 @@ class Panel(ABC):
         """Flag the units whose masked rows have no function left outside the basis."""
         return np.zeros(self.n_units, dtype=bool)
 
+    def cautions(self, order: int) -> list[str]:
+        """Return warnings that the data contradict what this order assumes."""
+        return []
+
     def far_from_zero(self) -> bool:
         """Say whether some regressor's level dwarfs its variation within units."""
         return False
