@@ -117,3 +117,10 @@ def test_plots_draw_the_numbers():
     assert [line.get_label() for line in figure.axes[0].lines[1:]] == ["order 0", "order 1"]
     with pytest.raises(OrthoError, match="Unknown name 'xx'"):
         path.plot("xx")
+
+
+def test_the_error_goes_into_the_named_control_alone():
+    controls = np.column_stack([np.ones(len(DATA)), DATA.x + DATA.z])
+    result = OrthoLogit.from_formula("y ~ x", DATA, controls=controls).fit()
+    first, second = (result.expected_moment([0], [0.1], effect=f"control{i}") for i in (0, 1))
+    assert abs(first.moment.item()) < 0.03 and second.moment.item() == pytest.approx(-0.1, abs=0.03)

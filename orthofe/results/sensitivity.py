@@ -30,11 +30,11 @@ def expected_moment(
     if effect not in places:
         raise unknown("effect", effect, places)
     which, column = places[effect]
-    values = truth.effects[which].reshape(len(truth.effects[which]), -1)
+    # A set by id has one column for each effect; the controls are one row of coefficients.
+    values = truth.effects[which].reshape(-1, len(spec.effect_sets[which].columns))
     if errors is None:
-        errors = np.linspace(-1, 1, 9) * (
-            np.std(values[np.isfinite(values[:, column]), column]) or 1.0
-        )
+        known = values[np.isfinite(values[:, column]), column]
+        errors = np.linspace(-1, 1, 9) * (np.std(known) or 1.0)
     errors = np.array(errors, dtype=float)
     if errors.ndim != 1 or not np.isfinite(errors).all() or not len(errors) or not checked:
         raise OrthoError("orders and errors must each be a list of at least one finite value.")
