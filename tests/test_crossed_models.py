@@ -20,6 +20,7 @@ from orthofe import (
     OrthoPoisson,
     OrthoProbit,
 )
+from orthofe.estimation.crossed import glm
 from orthofe.families import Gaussian, Logit, Poisson, Probit
 from orthofe.projection.crossed import least_squares
 
@@ -380,3 +381,13 @@ def test_an_extreme_regressor_on_the_right_side_changes_little(model):
     extreme = data.index == data.index[data.y == 1][0]
     result = fit(model, data.assign(x=data.x + 1e5 * extreme), 2)
     assert_allclose(result.params, fit(model, data[~extreme], 2).params, atol=0.005)
+
+
+@pytest.mark.parametrize("maxiter", [0, 100])
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
+def test_the_shortcut_for_large_samples_changes_no_result(maxiter, monkeypatch):
+    data = panel(units=50, periods=50)
+    exact = fit(OrthoLogit, data, 2, maxiter=maxiter)
+    monkeypatch.setattr(glm, "_LARGE", 0)
+    quick = fit(OrthoLogit, data, 2, maxiter=maxiter)
+    assert_allclose([quick.params, quick.bse], [exact.params, exact.bse], rtol=1e-7)

@@ -21,6 +21,8 @@ from orthofe.projection.differences import differentiate
 from orthofe.projection.equation import Equation, Linearization
 
 _NO_INFORMATION, _NEAR = 1e-7, 0.5
+# The rows above which an exact Jacobian is costly, and a mean leverage that counts as low.
+_LARGE, _LOW = 20_000, 0.05
 
 
 class GLMFold(IndexFold):
@@ -32,6 +34,8 @@ class GLMFold(IndexFold):
         self._exog, self._square = self.select(step.reference.exog), None
         # At the MLE of the effects their scores are zero, so orders 0 and 1 are one equation.
         self._profiled = step.mle is not None and order < 2
+        self._may_approximate = self.own.design.n_rows > _LARGE
+        self._rough: Linearization | None = None
         self.metric = self._measure() if step.mle is None else step.mle.metric
         if order >= 2 and self.k and (start is not None or isinstance(step.reference, Held)):
             self._approach()
@@ -105,6 +109,11 @@ class GLMFold(IndexFold):
             return Linearization(residual @ within, scores, -expected, information)
         if self.order > 2:
             jacobian = differentiate(lambda step: self.moment(theta + step), self.metric)
+        elif self._may_approximate and self.order == 2 and projection.leverage.mean() < _LOW:
+            # The expected information is close enough for the solver's first step.
+            self._may_approximate = False
+            self._rough = Linearization(residual @ within, scores, -expected, expected)
+            return self._rough
         else:
             jacobian = projection.moment_gradient(within).T @ self.select(reference.slope(theta))
         result = Linearization(residual @ within, scores, jacobian, information)
@@ -124,6 +133,9 @@ class GLMFold(IndexFold):
         result = replace(result, information=-(jacobian + jacobian.T) / 2)
         room = 1 - projection.leverage
         return replace(result, inflation=self.scatter(np.sqrt(reciprocal(room * (room > 1e-9)))))
+
+    def finish(self, theta: Array, result: Linearization) -> Linearization:
+        return self.linearize(theta) if result is self._rough else result
 
     def _plug_in(self, theta: Array, index: Array) -> Linearization:
         """Linearize the plain score, which feels the noise in the first step's rows."""

@@ -11,6 +11,7 @@ from orthofe.arrays import Array
 
 # A column is collinear when the others leave under this share of its sum of squares.
 COLLINEAR = 1e-11
+_SAFE_PIVOT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -62,37 +63,62 @@ def row_dots(left: Array, right: Array) -> Array:
 
 
 class Cholesky:
-    """A pivoted factor of a positive semi-definite matrix, which drops collinear columns.
+    """A factor of a positive semi-definite matrix, which drops collinear columns.
 
     Pivots are judged against ``reference``, the columns' sums of squares before any projection.
+    ``spanning`` lists columns known to span the others. It spares the pivoted factorisation, which
+    only SciPy has: NumPy's and SciPy's pools of threads slow each other when calls alternate.
     """
 
-    def __init__(self, matrix: Array, reference: Array) -> None:
+    def __init__(self, matrix: Array, reference: Array, spanning: Array | None = None) -> None:
         scale = np.sqrt(reciprocal(reference))
         scaled = matrix * scale * scale[:, None]
-        self.size, self.rank = len(matrix), 0
-        pivots, factor = np.zeros(0, dtype=int), np.zeros((0, 0))
-        # LAPACK accepts the first pivot however small it is.
-        if self.size and scaled.diagonal().max() > COLLINEAR:
-            factor, pivots, self.rank, _ = linalg.lapack.dpstrf(scaled.T, COLLINEAR, overwrite_a=1)
-        self.kept = pivots[: self.rank] - 1
-        self._factor = np.asfortranarray(factor[: self.rank, : self.rank] / scale[self.kept])
+        found = None if spanning is None else _plain_factor(scaled, spanning)
+        self.kept, upper = found or _pivoted_factor(scaled)
+        self.size, self.rank = len(matrix), len(self.kept)
+        self._upper, self._scale = upper, scale[self.kept]
+
+    @cached_property
+    def _whitener(self) -> Array:
+        return scale_rows(self._scale, _invert_upper(self._upper))
 
     def solve(self, right: Array) -> Array:
         """Solve a consistent system, with zeros for the dropped columns."""
         solution = np.zeros(right.shape)
-        if self.rank:
-            factor = (self._factor, False)
-            solution[self.kept] = linalg.cho_solve(factor, right[self.kept], check_finite=False)
+        solution[self.kept] = self._whitener @ (self._whitener.T @ right[self.kept])
         return solution
 
     def inverse(self) -> Array:
         """Return the generalised inverse that `solve` applies."""
-        inverse = np.zeros((self.size, self.size))
-        if self.rank:
-            upper = np.triu(linalg.lapack.dpotri(self._factor)[0])
-            inverse[np.ix_(self.kept, self.kept)] = upper + np.triu(upper, 1).T
-        return inverse
+        whitener = np.zeros((self.size, self.rank))
+        whitener[self.kept] = self._whitener
+        return whitener @ whitener.T
+
+
+def _plain_factor(matrix: Array, columns: Array) -> tuple[Array, Array] | None:
+    try:
+        lower = np.linalg.cholesky(matrix[columns][:, columns])
+    except np.linalg.LinAlgError:
+        return None
+    return (columns, lower.T) if np.all(lower.diagonal() > _SAFE_PIVOT) else None
+
+
+def _pivoted_factor(matrix: Array) -> tuple[Array, Array]:
+    # LAPACK accepts the first pivot however small it is.
+    if not matrix.diagonal().max(initial=0.0) > COLLINEAR:
+        return np.zeros(0, dtype=int), np.zeros((0, 0))
+    factor, pivots, rank, _ = linalg.lapack.dpstrf(matrix.T, COLLINEAR, overwrite_a=1)
+    return pivots[:rank] - 1, np.triu(factor[:rank, :rank])
+
+
+def _invert_upper(upper: Array) -> Array:
+    if len(upper) <= 48:
+        return np.linalg.inv(upper)
+    half, inverse = len(upper) // 2, np.zeros(upper.shape)
+    inverse[:half, :half] = first = _invert_upper(upper[:half, :half])
+    inverse[half:, half:] = second = _invert_upper(upper[half:, half:])
+    inverse[:half, half:] = -(first @ upper[:half, half:]) @ second
+    return inverse
 
 
 class ArrowInverse:
@@ -100,22 +126,23 @@ class ArrowInverse:
 
     The products return only the entries on the arrow's pattern, which are all that a row of the
     design meets. Each row of ``constraints`` is a combination of the head's coefficients that
-    solutions hold at zero.
+    solutions hold at zero. ``spanning`` is passed to `Cholesky`.
     """
 
-    def __init__(self, matrix: Arrow, constraints: Array | None = None) -> None:
+    def __init__(
+        self, matrix: Arrow, constraints: Array | None = None, spanning: Array | None = None
+    ) -> None:
         self.pivots = reciprocal(matrix.shaft)
         self.means = scale_rows(self.pivots, matrix.wing)
-        self.schur = matrix.head - matrix.wing.T @ self.means
+        penalised = matrix.head - matrix.wing.T @ self.means
         reference = matrix.head.diagonal()
         self._constraints = constraints
-        penalised = self.schur
         if constraints is not None:
             # The penalty makes the factor regular and has no effect where the constraints hold.
             lengths = np.sqrt(constraints**2 @ reciprocal(reference))
             unit = scale_rows(reciprocal(lengths), constraints)
             penalised = penalised + unit.T @ unit
-        self.factor = Cholesky(penalised, reference)
+        self.factor = Cholesky(penalised, reference, spanning)
 
     @cached_property
     def core(self) -> Array:

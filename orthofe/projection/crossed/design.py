@@ -11,7 +11,14 @@ import numpy as np
 from scipy import linalg, sparse
 
 from orthofe.arrays import Array
-from orthofe.projection.crossed.arrow import Arrow, dense, reciprocal, row_dots, scale_rows
+from orthofe.projection.crossed.arrow import (
+    Arrow,
+    ArrowInverse,
+    dense,
+    reciprocal,
+    row_dots,
+    scale_rows,
+)
 from orthofe.projection.crossed.assembly import Pattern, accumulate, indicator_matrix
 
 _CHUNK = 4_000_000
@@ -164,6 +171,11 @@ class EffectDesign:
         head = head + head.T
         head[np.arange(coded), np.arange(coded)] += totals[self.head[:coded]]
         return Arrow(totals[self.shaft], wing, head)
+
+    @cached_property
+    def spanning(self) -> Array:
+        """Columns of the head that, with the leading factor, span Z; it needs the dense arrow."""
+        return np.sort(ArrowInverse(self.gram(np.ones(self.n_rows))).factor.kept)
 
     def quadratic(self, matrix: Arrow) -> Array:
         """Return z'Mz for each row z, given the entries of M on the arrow's pattern."""

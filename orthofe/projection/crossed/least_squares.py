@@ -62,7 +62,10 @@ class LeastSquares:
         direct = direct or (filled and (cheap or design.controls is not None))
         if ridge is not None:
             gram = gram.ridged(ridge[design.shaft], ridge[design.head])
-        self.inverse = ArrowInverse(gram) if direct else None
+        self.inverse = None
+        if direct:
+            spanning = design.spanning if ridge is None else np.arange(design.n_head)
+            self.inverse = ArrowInverse(gram, spanning=spanning)
         self._iterative = None if direct else _Iterative(gram)
 
     def solve(self, right: Array, tol: float = 1e-12, floor: Any = 0.0) -> Array:

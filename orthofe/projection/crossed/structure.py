@@ -99,7 +99,9 @@ def _pairwise_rank(factors: list[Array]) -> int:
 
 def _direct_rank(design: EffectDesign) -> int:
     ones = np.ones(design.n_rows)
-    gram = design.gram(ones) if prefers_dense(design) else design.sparse_gram(ones)
+    if prefers_dense(design):
+        return int(np.count_nonzero(design.collect(ones)[design.shaft])) + len(design.spanning)
+    gram = design.sparse_gram(ones)
     means = sparse.diags_array(reciprocal(gram.shaft)) @ gram.wing
     schur = dense(gram.head - gram.wing.T @ means)
     return int(np.count_nonzero(gram.shaft)) + Cholesky(schur, gram.head.diagonal()).rank
