@@ -75,3 +75,15 @@ def least_share(part: Array, whole: Array) -> float:
     relative = frame.T @ part @ frame
     usable = relative.size and np.isfinite(relative).all()
     return float(np.linalg.eigvalsh(relative)[0]) if usable else np.nan
+
+
+def one_for_each(owners: Array, values: Array) -> Array:
+    """Return, for each code in ``owners``, the value in one of its rows."""
+    picked = np.zeros(owners.max() + 1, dtype=values.dtype)
+    picked[owners] = values
+    return picked
+
+
+def is_nested(inner: Array, outer: Array) -> bool:
+    """Say whether the rows of each inner code share one outer code."""
+    return bool((one_for_each(inner, outer)[inner] == outer).all())

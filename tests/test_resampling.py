@@ -82,14 +82,8 @@ def everything(n_jobs):
         return np.tanh(values)
 
     model = OrthoLogit.from_formula("y ~ squash(x) + C(d) | id", DATA)
-    curve = OrthoNLS(
-        DATA.y,
-        DATA[["x"]],
-        lambda a, b, x: a + squash(b * x),
-        groups=DATA.id,
-        effects="a",
-        start={"b": 0.1},
-    )
+    settings = {"groups": DATA.id, "effects": "a", "start": {"b": 0.1}}
+    curve = OrthoNLS(DATA.y, DATA, lambda a, b, x: a + squash(b * x), **settings)
     result = model.fit(split="random", n_splits=3, seed=2, n_jobs=n_jobs)
     drawn = [
         r.bootstrap(3, method, n_jobs=n_jobs).draws

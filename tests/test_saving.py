@@ -5,6 +5,7 @@ import pickle
 import pickletools
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -126,3 +127,17 @@ def test_a_later_format_is_refused_with_advice():
     state = build("logit", DATA).fit()._results.__getstate__()
     with pytest.raises(OrthoError, match="format 99.*Upgrade"):
         object.__new__(OrthoResults).__setstate__({**state, "format": 99})
+
+
+@pytest.mark.filterwarnings("error:Solving the saved model")
+@pytest.mark.parametrize("path", sorted((Path(__file__).parent / "saved").glob("*.pickle")))
+def test_files_of_every_format_open_whole(path):
+    """Each file holds results beside what they gave when it was written."""
+    for result, effects, expected in pickle.loads(path.read_bytes()):
+        np.testing.assert_array_equal(result.params, expected["params"])
+        np.testing.assert_array_equal(result.bse, expected["bse"])
+        np.testing.assert_array_equal(effects.margeff, expected["margeff"])
+        np.testing.assert_allclose(result.get_margeff().margeff, expected["margeff"], rtol=1e-4)
+        predicted = result.predict(result.model.data.frame).loc[result.fittedvalues.index]
+        np.testing.assert_allclose(predicted, expected["fitted"], rtol=1e-6)
+        assert result.model.endog_names in str(result.summary()) + str(effects.summary())

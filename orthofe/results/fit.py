@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from orthofe.arrays import Array
+from orthofe.arrays import Array, is_nested, one_for_each
 from orthofe.errors import OrthoError, listed
 from orthofe.estimation.covariance import Sandwich, sandwich
 from orthofe.estimation.fitting import Average, Estimate, Solution
@@ -30,10 +30,7 @@ class Fit:
         sample, by_row = self.spec.sample, bool(self.options.clusters)
         if sample.is_panel:
             units = sample.factors[0].codes
-            by_row = any(
-                (_by(units, codes)[units] != codes).any()
-                for codes in self.options.clusters.values()
-            )
+            by_row = not all(is_nested(units, c) for c in self.options.clusters.values())
         return self.spec.problem(by_row)
 
     @cached_property
@@ -97,7 +94,7 @@ class Fit:
         """Return the covariance of anything with the given influences, which rests on ``rows``."""
         observations, used = self.estimate.observations, np.zeros(len(influence), dtype=bool)
         used[observations[rows]] = True
-        clusters = [_by(observations, codes) for codes in self.options.clusters.values()]
+        clusters = [one_for_each(observations, codes) for codes in self.options.clusters.values()]
         return sandwich(influence, used, clusters, self.options.correction)
 
     def covariance(self) -> Sandwich:
@@ -158,13 +155,6 @@ class Fit:
                 "by setting its negative eigenvalues to zero."
             )
         return found
-
-
-def _by(owners: Array, values: Array) -> Array:
-    """Return one row's value for each owner."""
-    picked = np.zeros(owners.max() + 1, dtype=values.dtype)
-    picked[owners] = values
-    return picked
 
 
 def _show(iteration: int, step: float) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from orthofe.arrays import Array
+from orthofe.arrays import Array, is_nested
 from orthofe.errors import OrthoError, check_choice, check_count, warn
 from orthofe.estimation.parallel import run_tasks
 from orthofe.estimation.problem import Effects
@@ -69,7 +69,7 @@ def stack_groups(
     rows = ordered[shift[copies] + np.arange(len(copies))]
     sample, factors = spec.sample.take(rows), []
     for whole, ids in zip(spec.sample.factors, sample.factors):
-        if _is_nested(whole.codes, groups):
+        if is_nested(whole.codes, groups):
             labels, codes = np.unique(copies * len(ids.labels) + ids.codes, return_inverse=True)
             ids = Ids(ids.name, codes, pd.RangeIndex(len(labels)))
         factors.append(ids)
@@ -86,12 +86,6 @@ def effects_on(old: Specification, new: Specification, effects: Effects, rows: A
             values = values[origin]
         carried.append(values)
     return carried
-
-
-def _is_nested(codes: Array, groups: Array) -> bool:
-    owner = np.empty(codes.max() + 1, dtype=groups.dtype)
-    owner[codes] = groups
-    return bool((owner[codes] == groups).all())
 
 
 @dataclass(frozen=True)
@@ -145,7 +139,7 @@ def _resampled_groups(spec: Specification, options: Options) -> Array:
         )
     units = max(sample.factors, key=lambda ids: len(ids.labels)).codes
     clusters = list(options.clusters.values())
-    if len(clusters) > 1 or (clusters and not _is_nested(units, clusters[0])):
+    if len(clusters) > 1 or (clusters and not is_nested(units, clusters[0])):
         raise OrthoError(
             "Resampling keeps units whole, so it cannot follow clusters that cut across them. Use "
             "method='parametric', or one dimension of clusters that contain the units."

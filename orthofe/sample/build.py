@@ -9,7 +9,7 @@ import pandas as pd
 import patsy
 from scipy import sparse
 
-from orthofe.arrays import Array
+from orthofe.arrays import Array, one_for_each
 from orthofe.errors import OrthoError, check_choice, listed
 from orthofe.sample.design import Design
 from orthofe.sample.formula import parse_terms
@@ -287,8 +287,7 @@ def _checked(sample: Sample, missing: str) -> Sample:
 
 
 def _check_constant_weights(weights: Array, units: Array) -> None:
-    by_unit = np.empty(units.max() + 1)
-    by_unit[units] = weights
+    by_unit = one_for_each(units, weights)
     if (varies := ~np.isclose(weights, by_unit[units], rtol=1e-12, atol=0)).any():
         raise OrthoError(
             f"weights vary within {len(np.unique(units[varies])):,} units, but a unit's rows are "

@@ -29,11 +29,6 @@ RowSum = Callable[[Array], Array]
 
 def check_size(n_effects: int, order: int, length: int) -> None:
     """Refuse a basis too large to hold for a block of ``length`` rows, before building it."""
-    if order > MAX_ORDER:
-        raise OrthoError(
-            f"Order {order} is above the limit of {MAX_ORDER}, where double precision runs out. "
-            'Use a lower order, or "full" where it exists.'
-        )
     size = comb(n_effects + order, order) - 1
     if size > MAX_BASIS or size**2 * length > _MAX_ENTRIES:
         raise OrthoError(
