@@ -216,6 +216,9 @@ def test_what_cannot_be_done_is_refused():
         dynamic(data, model=OrthoProbit, order="full").fit()
     with pytest.raises(NoOrthogonalMomentError, match="four consecutive"):
         dynamic(data[data.t < 3], order="full").fit()
+    for model in (OrthoLogit, OrthoProbit):
+        with pytest.raises(NoOrthogonalMomentError, match="spans every outcome"):
+            dynamic(data[data.t < 3], model=model, order=3).fit()
     with pytest.raises(OrthoError, match=r"2\^29 of them"):
         dynamic(dynamic_panel(30, 30), order="full").fit()
     for bad, formula, options, message in [

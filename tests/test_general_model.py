@@ -22,6 +22,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from orthofe import (
+    NoOrthogonalMomentError,
     OrthoError,
     OrthoLogit,
     OrthoModel,
@@ -267,6 +268,21 @@ def test_a_parameter_that_the_effects_absorb_is_named(order):
     data = static_panel("logit").eval("z = id % 7 + 0.3 * x")
     with pytest.raises(OrthoError, match="'h' cannot be estimated"):
         written("logit", data, order=order).fit()
+
+
+@pytest.mark.parametrize("regressor", ["x", "z * (id % 2)"])
+def test_an_order_that_spans_every_outcome_is_refused(regressor):
+    data = static_panel("probit", 200, 2).eval(f"x = {regressor}")
+    options = {"effects": "a", "start": {"b": 0}, "outcome": [0, 1], "order": 3}
+    model = OrthoModel.from_formula("y ~ log_ndtr((2 * y - 1) * (a + b * x)) | id", data, **options)
+    with pytest.raises(NoOrthogonalMomentError, match="spans every outcome"):
+        model.fit()
+
+
+def test_short_units_that_are_spanned_leave_as_in_the_probit():
+    data = static_panel("probit").query("t < 2 or id % 2 == 0")
+    theirs = OrthoProbit.from_formula("y ~ x + z | id", data, order=3).fit()
+    assert_same(written("probit", data, order=3).fit(), theirs)
 
 
 def test_an_effect_with_a_bounded_domain_is_explained():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from math import comb
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,7 @@ class DensityFold(FunctionalFold):
             )
             if not (self._split or self._is_mle):
                 self._drop_exhausted("constant outcome", panel.saturated(usage.rows) != 0)
+            self._drop_spanned(int(self.order))
 
     def _information(self, theta: Array, effects: Array) -> tuple[Array, Array, Array]:
         """Return the information at known effects, that of order 1, and the absorbed parameters."""
@@ -68,6 +70,30 @@ class DensityFold(FunctionalFold):
             # A restriction on the effects can identify what they absorb.
             metric += np.diag(np.diag(plain) * absorbed)
         return metric / (self.panel.count(self.usage.rows) @ self.panel.unit_weights)
+
+    def _drop_spanned(self, order: int) -> None:
+        """Drop the units whose basis spans every outcome, so that their score is rounding error."""
+        panel, usage, support = self.panel, self.usage, self.panel.density.support
+        if order < 2 or not isinstance(support, Finite):
+            return
+        effects, spanned = self.reference.at(self.start), np.zeros(len(usage.rows), dtype=bool)
+        most = comb(panel.n_effects + order, order)
+        for whole in self.blocks:
+            outcomes = len(support.values) ** len(whole.rows)
+            for block in whole.pieces(order) if outcomes <= most else ():
+                count = block.n_functions(self.start, effects[:, block.units], order)
+                spanned[block.rows] = count + 1 >= outcomes
+        if spanned.any():
+            usage.drop("the basis spans every outcome", spanned)
+            vars(self).pop("blocks", None)
+            self.equation = self.at_order(order)
+            # What is left may be only units whose rows are alike, which say nothing either.
+            left = self.equation.linearize(self.start).information if usage.rows.any() else None
+            if left is None or abs(self.information_share(self.start, left)) < _NO_INFORMATION:
+                raise NoOrthogonalMomentError(
+                    f"Order {order} leaves no information about the parameters: the basis spans "
+                    f"every outcome of these units. Use an order under {order}."
+                )
 
     def _drop_exhausted(self, reason: str, suspects: Array) -> None:
         """Drop the units of the masked rows if this order already makes their score zero."""

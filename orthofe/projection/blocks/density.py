@@ -183,6 +183,11 @@ class DensityBlock(Block):
         keep = self._distinct(gram, by_row[0, 0], order)
         return engine.error_powers(log_ratio, gram, keep), by_row[count:].sum(axis=2)
 
+    def n_functions(self, theta: Array, effects: Array, order: int) -> Array:
+        """Count each unit's distinct basis functions, from order 2 up and for a finite support."""
+        self.score(theta, effects, order)
+        return (self._ends[order][:, self.slots] > 0).sum(axis=0)
+
     def _distinct(self, gram: Array, information: Array, order: int) -> Array | None:
         """Flag the basis functions that are not combinations of earlier ones.
 

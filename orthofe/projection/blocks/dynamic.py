@@ -142,6 +142,17 @@ class DynamicPanel(IndexPanel):
     def exhausted(self, order: int) -> Array:
         return np.zeros(self.n_units, dtype=bool)
 
+    def spanned(self, order: int, rows: Array) -> Array:
+        left = np.zeros(self.n_units, dtype=bool)
+        # Below order 3 only a lone row is spanned, and the fold drops it as such.
+        if order < 3:
+            return left
+        for spells in self.spell_rows(rows):
+            left[self.units[spells[0]]] |= (
+                min(order, self.n_functions(len(spells))) < 2 ** len(spells) - 1
+            )
+        return ~left & (self.count(rows) > 0)
+
     def spell_rows(self, rows: Array) -> list[Array]:
         """Return the masked rows as (length, spells) arrays, each with one spell a unit at most."""
         ordered = self._in_time[rows[self._in_time]]
