@@ -16,7 +16,8 @@ from orthofe.estimation.problem import Effects, Problem, Target
 from orthofe.families import Family, Gaussian, Logit, Poisson, Probit
 from orthofe.models.index_targets import IndexTargets
 from orthofe.models.linear_components import linear_components
-from orthofe.projection.blocks.index import IndexPanel, flatten
+from orthofe.projection.blocks.index import IndexPanel
+from orthofe.projection.blocks.index_block import flatten
 from orthofe.projection.blocks.linear import LinearPanel
 from orthofe.projection.blocks.structure import separating_regressors
 from orthofe.projection.equation import Order

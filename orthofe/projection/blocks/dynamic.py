@@ -14,7 +14,8 @@ import numpy as np
 from orthofe.arrays import Array
 from orthofe.families import Family
 from orthofe.projection.blocks import engine
-from orthofe.projection.blocks.index import IndexBlock, IndexPanel
+from orthofe.projection.blocks.index import IndexPanel
+from orthofe.projection.blocks.index_block import IndexBlock
 from orthofe.projection.blocks.panel import Block
 from orthofe.series import Series, monomials
 

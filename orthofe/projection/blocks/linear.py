@@ -7,7 +7,8 @@ import numpy as np
 
 from orthofe.arrays import Array
 from orthofe.families import Family, Gaussian
-from orthofe.projection.blocks.index import IndexBlock, IndexPanel, flatten
+from orthofe.projection.blocks.index import IndexPanel
+from orthofe.projection.blocks.index_block import IndexBlock, flatten
 from orthofe.projection.blocks.panel import Block, Curvature
 
 
