@@ -11,6 +11,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import optimize, sparse
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from orthofe import (
     NoOrthogonalMomentError,
@@ -391,3 +392,10 @@ def test_the_shortcut_for_large_samples_changes_no_result(maxiter, monkeypatch):
     monkeypatch.setattr(glm, "_LARGE", 0)
     quick = fit(OrthoLogit, data, 2, maxiter=maxiter)
     assert_allclose([quick.params, quick.bse], [exact.params, exact.bse], rtol=1e-7)
+
+
+@pytest.mark.parametrize("model", [OrthoLogit, OrthoPoisson])
+def test_maxiter_limits_the_mle_too(model):
+    with pytest.warns(ConvergenceWarning, match="maxiter=1"):
+        assert not fit(model, panel(), 0, maxiter=1).converged
+    assert fit(model, panel(), 0).mle_retvals["iterations"] > 1

@@ -88,6 +88,10 @@ def solve_folds(
     if not identified.all():
         raise UnidentifiedError(np.flatnonzero(~identified).tolist(), where)
     start, equation = np.mean([fold.start for fold in folds], axis=0), _Added(folds)
+    spent = folds[0].spent
+    if spent > maxiter:
+        # That start took more steps than the user allows.
+        start, spent = 0 * start, 0
 
     def climb(start: Array, orders: Sequence[int]) -> Root:
         theta, guess = start, None
@@ -119,7 +123,11 @@ def solve_folds(
                 "Try other starting values or a lower order."
             )
         finished = _add([fold.finish(root.theta, part) for fold, part in zip(folds, parts)])
-    return Solution(**vars(replace(root, linearization=finished)), folds=folds, warnings=found)
+    return Solution(
+        **vars(replace(root, linearization=finished, iterations=root.iterations + spent)),
+        folds=folds,
+        warnings=found,
+    )
 
 
 def _is_regular(root: Root) -> bool:

@@ -126,11 +126,14 @@ class Fold(ABC):
     metric : (k, k) ndarray
         A step d is of size sqrt(d' metric d): about 1 when it moves a typical row's index by 1,
         or its mean by a standard deviation. It must not depend on units of measurement.
+    spent : int
+        The steps that went into ``start``, if finding it amounted to solving the equation.
     """
 
     usage: Usage
     start: Array
     metric: Array
+    spent = 0
 
     @abstractmethod
     def moment(self, theta: Array) -> Array:

@@ -42,6 +42,7 @@ class Ascent:
         self._interior = self.boundary == 0
         self.within = data.exog
         self.transfer = np.zeros((len(effects), len(self.coefficients)))
+        self.steps = 0
         self.size, self.exact = np.inf, np.zeros(len(data.endog), dtype=bool)
 
     def advance(self, tol: float) -> None:

@@ -34,6 +34,8 @@ class GLMFold(IndexFold):
         self._exog, self._square = self.select(step.reference.exog), None
         # At the MLE of the effects their scores are zero, so orders 0 and 1 are one equation.
         self._profiled = step.mle is not None and order < 2
+        if step.mle is not None and self._profiled and start is None:
+            self.spent = step.mle.steps
         self._may_approximate = self.own.design.n_rows > _LARGE
         self._rough: Linearization | None = None
         self.metric = self._measure() if step.mle is None else step.mle.metric

@@ -29,13 +29,15 @@ class NoMLEError(OrthoError):
 class MLE:
     """The fit, which rows inform it, and the sign of each infinite index (else zero).
 
-    ``metric`` is the mean cross-product of the regressors, net of the effects.
+    ``metric`` is the mean cross-product of the regressors, net of the effects, and ``steps``
+    the number of Newton steps taken.
     """
 
     modes: Modes
     usage: Usage
     signs: Array
     metric: Array
+    steps: int = 0
 
 
 def set_aside(data: IndexData, rows: Array, usage: Usage) -> Array:
@@ -48,7 +50,7 @@ def set_aside(data: IndexData, rows: Array, usage: Usage) -> Array:
 
 def fit_mle(data: IndexData, rows: Array, where: str) -> MLE:
     """Fit the masked rows, setting aside those that the effects predict perfectly."""
-    usage = Usage(rows)
+    usage, steps = Usage(rows), 0
     while True:
         signs = set_aside(data, rows, usage)
         regular = rows & (signs == 0)
@@ -65,7 +67,7 @@ def fit_mle(data: IndexData, rows: Array, where: str) -> MLE:
         separated = np.zeros_like(rows)
         separated[regular] = _climb(ascent, where)
         if not separated.any():
-            pilot, within = ascent.coefficients, ascent.within
+            pilot, within, steps = ascent.coefficients, ascent.within, ascent.steps
             effects, transfer = ascent.effects + ascent.transfer @ pilot, transfer + ascent.transfer
             break
         usage.drop("perfectly predicted by the effects", separated)
@@ -73,7 +75,7 @@ def fit_mle(data: IndexData, rows: Array, where: str) -> MLE:
     if not regular.all():
         exog = data.exog - data.design.expand(transfer)
         exog[regular] = within
-    return MLE(Modes(data, regular, exog, transfer, effects, pilot), usage, signs, metric)
+    return MLE(Modes(data, regular, exog, transfer, effects, pilot), usage, signs, metric, steps)
 
 
 def starting_effects(data: IndexData) -> Array:
@@ -111,6 +113,7 @@ def _climb(ascent: Ascent, where: str) -> Array:
         ):
             return rows
         ascent.advance(float(np.clip(ascent.size, 1e-6, 1e-2)) if count < _QUICK_STEPS else 1e-8)
+        ascent.steps = count + 1
         if ascent.size < SETTLED:
             if not ascent.exact.any():
                 return ascent.exact
