@@ -3,13 +3,12 @@
 Run ``python examples/benchmarks/nonlinear.py [--quick]``.
 """
 
-import resource
 import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from panels import best_time, make_panel, time_ours
+from panels import best_time, make_panel, peak_gigabytes, time_ours
 
 from orthofe import OrthoError, OrthoNLS
 
@@ -61,7 +60,7 @@ def main(shrink):
         )
         assert all(results)
         print(f"{name}: {seconds:.2f} s, {seconds / logit:.1f} times the logit")
-    print(f"peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB")
+    print(f"peak memory: {peak_gigabytes():.2f} GB")
     print(f"refused in {best_time(refuse):.3f} s: {refuse()}")
 
 

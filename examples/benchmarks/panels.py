@@ -6,9 +6,9 @@ Run ``python examples/benchmarks/panels.py [peers] [small] [wide] [scale] [--qui
 
 import argparse
 import multiprocessing
-import resource
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -34,7 +34,7 @@ def make_panel(units, periods, regressors=5):
         index += (-1) ** j / np.sqrt(regressors) * data[f"x{j}"]
     data["y"] = (rng.random(len(ids)) < expit(index)).astype(int)
     data["count"] = rng.poisson(np.exp(index / 2))
-    return pd.DataFrame(data), " + ".join(f"x{j}" for j in range(regressors))
+    return pd.DataFrame(data, copy=False), " + ".join(f"x{j}" for j in range(regressors))
 
 
 def best_time(run, repeats=3):
@@ -91,9 +91,15 @@ def beside_statsmodels(units):
     )
 
 
+def peak_gigabytes():
+    """Return this process's peak memory on Linux; getrusage would count its parent's too."""
+    status = Path("/proc/self/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+
+
 def time_and_memory(name, units):
     seconds = time_ours(name, *make_panel(units, 10), repeats=2)
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return seconds, peak_gigabytes()
 
 
 def scaling(units):

@@ -41,8 +41,8 @@ class CrossedSpecification(IndexSpecification):
     def _whole(self) -> CrossedProblem:
         return self._crossed(self.sample.exog, self.sample.names)
 
-    def within_regressors(self) -> Array:
-        return self._whole.within_regressors()
+    def within_regressors(self) -> list[Array]:
+        return [self._whole.within_regressors()]
 
     def check_estimable(self) -> None:
         """Do nothing: each problem looks for separation with all the effects at once."""

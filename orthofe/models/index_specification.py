@@ -84,14 +84,14 @@ class IndexSpecification(Specification):
     def _check_loadings(self) -> None:
         loadings = self.sample.loadings
         if loadings is not None:
-            kept = find_collinear(loadings, np.linalg.norm(loadings, axis=0)).kept
+            kept = find_collinear([loadings], np.linalg.norm(loadings, axis=0)).kept
             if not kept.all():
                 redundant = listed(np.array(self.sample.loading_names)[~kept])
                 raise OrthoError(
                     f"In fe_formula, {redundant} is collinear with the other terms. Remove it."
                 )
 
-    def within_regressors(self) -> Array:
+    def within_regressors(self) -> list[Array]:
         """Return the regressors less their fit on the effects, in the rows that inform theta."""
         panel, size = self._whole_panel, len(self.sample.names)
         rows = self._informative(panel)
@@ -103,12 +103,12 @@ class IndexSpecification(Specification):
             )
         blocks = panel.blocks(rows)
         parts = [b.exog if b.loadings is None else b.within(b.exog) for b in blocks]
-        return np.concatenate([flatten(part)[:size] for part in parts], axis=1).T
+        return [flatten(part)[:size].T for part in parts]
 
     def _find_collinear(self) -> Collinearity:
         exog = self.sample.exog
         within = self.within_regressors()
-        norms = np.sqrt(np.einsum("nk,nk->k", exog, exog) * len(within) / len(exog))
+        norms = np.sqrt(np.einsum("nk,nk->k", exog, exog) * sum(map(len, within)) / len(exog))
         return find_collinear(within, norms)
 
     def _report_collinear(self) -> None:

@@ -1,5 +1,6 @@
 """Regressors that a model cannot use: collinear ones, separating ones, and the lagged outcome."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,19 +25,19 @@ class Collinearity:
     relation: Array
 
 
-def find_collinear(within: Array, raw_norms: Array) -> Collinearity:
+def find_collinear(within: Sequence[Array], raw_norms: Array) -> Collinearity:
     """Keep each column that the effects and the kept columns before it do not explain.
 
-    ``within`` holds the columns with the effects projected out. Every test is relative to the
-    column's own size, so units of measurement do not matter.
+    ``within`` holds the columns with the effects projected out, in runs of rows. Every test is
+    relative to the column's own size, so units of measurement do not matter.
     """
-    gram = within.T @ within
+    gram = np.sum([part.T @ part for part in within], axis=0)
     norms = np.sqrt(np.diag(gram))
     absorbed = norms <= _ABSORBED * raw_norms
     if not absorbed.any() and independent(whitener(gram[..., None], 1e-6)).all():
         return Collinearity(~absorbed, absorbed, np.eye(len(gram)))
     # The Gram matrix squares the rounding error, so close calls are settled on a QR factor.
-    factor = np.asarray(np.linalg.qr(within, mode="r")) * ~absorbed
+    factor = np.asarray(np.linalg.qr(np.vstack(within), mode="r")) * ~absorbed
     kept, basis = np.zeros(len(gram), dtype=bool), np.empty((len(factor), 0))
     for j, column in enumerate(factor.T):
         for _ in range(2):
@@ -63,7 +64,8 @@ def separating_columns(exog: Array, boundary: Array, units: Array) -> Array:
     highs, lows = np.bincount(units, high, count), np.bincount(units, low, count)
     mixed = ((highs > 0) & (lows > 0))[units]
     high, low = high & mixed, low & mixed
-    contrast = high / np.maximum(highs, 1)[units] - low / np.maximum(lows, 1)[units]
+    contrast = (1 / np.maximum(highs, 1))[units] * high
+    contrast -= (1 / np.maximum(lows, 1))[units] * low
     scale = np.sqrt(np.einsum("nk,nk->k", exog, exog) / len(exog))
     target = contrast @ exog / scale
     if not np.linalg.norm(target) > 1e-9:

@@ -159,6 +159,8 @@ def plain_numbers(column: pd.Series) -> pd.Series | None:
     """Return a column of numbers or booleans in a NumPy type, or None if it holds anything else."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return None
+    if column.dtype in (np.float64, np.int64):
+        return column
     kind = pd.api.types.infer_dtype(column, skipna=True)
     if kind == "boolean" and not column.hasnans:
         return column.astype(bool)

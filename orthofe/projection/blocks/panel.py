@@ -186,7 +186,7 @@ class Panel(ABC):
             self.unit_weights[units] = weights
         self._recent: list[tuple[Array, list[Any]]] = []
         in_order = bool((units[1:] >= units[:-1]).all())
-        self._by_unit = np.arange(len(units)) if in_order else np.argsort(units, kind="stable")
+        self._by_unit = None if in_order else np.argsort(units, kind="stable")
 
     @property
     def n_effects(self) -> int:
@@ -213,11 +213,12 @@ class Panel(ABC):
         """Cut the masked rows into blocks, without padding any unit; the last few are kept."""
         if not rows.any():
             return []
-        for known, blocks in self._recent:
-            if np.array_equal(known, rows):
-                return blocks
-        blocks = self._cut(rows)
-        self._recent = [*self._recent[-1:], (rows.copy(), blocks)]
+        if found := [blocks for known, blocks in self._recent if np.array_equal(known, rows)]:
+            return found[0]
+        kept = self._recent = [] if self.large else self._recent[-1:]
+        # Blocks belong to a copy without this cache, so that no cycle delays freeing them.
+        blocks = copy.copy(self)._cut(rows)
+        self._recent = [*kept, (rows.copy(), blocks)]
         return blocks
 
     def __getstate__(self) -> dict[str, Any]:
@@ -225,7 +226,8 @@ class Panel(ABC):
         return {**vars(self), "_recent": []}
 
     def _cut(self, rows: Array) -> list[Any]:
-        ordered, lengths = self._by_unit[rows[self._by_unit]], self.count(rows)
+        by_unit, lengths = self._by_unit, self.count(rows)
+        ordered = np.flatnonzero(rows) if by_unit is None else by_unit[rows[by_unit]]
         first, blocks = np.cumsum(lengths) - lengths, []
         by_length = np.argsort(lengths, kind="stable")
         for units in np.split(by_length, np.flatnonzero(np.diff(lengths[by_length])) + 1):
