@@ -399,3 +399,15 @@ def test_maxiter_limits_the_mle_too(model):
     with pytest.warns(ConvergenceWarning, match="maxiter=1"):
         assert not fit(model, panel(), 0, maxiter=1).converged
     assert fit(model, panel(), 0).mle_retvals["iterations"] > 1
+
+
+def test_predictions_follow_rows_that_the_effects_separate_with_no_constant_level():
+    rng = np.random.default_rng(0)
+    i, j = np.divmod(np.arange(400), 20)
+    x = rng.normal(size=400)
+    y = np.where((i < 10) == (j < 10), x + rng.logistic(size=400) > 0, i < 10)
+    data = pd.DataFrame({"i": i, "j": j, "x": x, "y": y})
+    result = OrthoLogit.from_formula("y ~ x | i + j", data, order=0).fit()
+    assert result.dropped == {"perfectly predicted by the effects": 200}
+    assert_allclose(result.predict(data), result.fittedvalues)
+    assert np.isinf(result.predict(which="linear")).sum() == 200

@@ -29,6 +29,12 @@ def summed_effects(
     known = (codes >= 0).all(axis=0) & (above | below | ~np.isnan(parts).any(axis=0))
     if (torn := known & above & below).any():
         total[torn] = _own_limits(design, codes[:, torn], boundary)
+    if rows.certain is not None and (separated := rows.certain & (boundary != 0)).any():
+        # Effects can run off together, with no one of them infinite, where the other rows let them.
+        loose = known & np.isfinite(total)
+        loose[loose] = ~identified(design, codes[:, loose], ~separated)
+        if loose.any():
+            total[loose] = _own_limits(design, codes[:, loose], boundary)
     if not isinstance(rows, SampleRows) and known.any():
         known[known] = identified(design, codes[:, known])
     return np.where(known, total, np.nan)
@@ -51,16 +57,18 @@ def _sample_codes(design: EffectDesign) -> list[Array]:
 
 
 def _own_limits(design: EffectDesign, codes: Array, boundary: Array) -> Array:
-    """Where effects are infinite in both directions, follow the sample's row with the same ids."""
+    """Where infinite effects leave a sum open, follow the sample's row with the same ids."""
     signs = pd.Series(boundary, pd.MultiIndex.from_arrays(_sample_codes(design)))
     signs = signs[~signs.index.duplicated()].reindex(pd.MultiIndex.from_arrays(list(codes)))
     return np.select([signs > 0, signs < 0], [np.inf, -np.inf], np.nan)
 
 
-def identified(design: EffectDesign, codes: Array) -> Array:
-    """Flag the columns of seen ids whose summed effect the sample determines."""
+def identified(design: EffectDesign, codes: Array, among: Array | None = None) -> Array:
+    """Flag the columns of seen ids whose summed effect the sample, or its masked rows, fix."""
     stacked = [np.concatenate(pair) for pair in zip(_sample_codes(design), codes)]
     count = len(design.factors)
     dyads = None if design.dyads is None else (stacked[count], stacked[count + 1])
     both = EffectDesign(stacked[:count], dyads)
-    return estimable(both, np.arange(both.n_rows) < design.n_rows)[design.n_rows :]
+    used = np.zeros(both.n_rows, dtype=bool)
+    used[: design.n_rows] = True if among is None else among
+    return estimable(both, used)[design.n_rows :]

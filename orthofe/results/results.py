@@ -145,8 +145,14 @@ class OrthoResults(TargetMethods, SimulationMethods, LikelihoodModelResults):
         return self.model.endog - self.fittedvalues
 
     def _on_sample(self, which: str) -> Array:
-        spec = self.model._specification
-        return spec.predict(self.params, self._effects(), SampleRows(spec.sample), which)[0]
+        return self._predict(SampleRows(self.model._specification.sample), which)[0]
+
+    def _predict(self, rows: NewRows, which: str) -> tuple[Array, Array]:
+        first_step, unsplit = self._options.first_step, self._options.splitting.rule is None
+        if isinstance(first_step, str) and first_step == "mle" and unsplit:
+            rows.certain = self.fittedvalues == self.model.endog
+        with np.errstate(all="ignore"):
+            return self.model._specification.predict(self.params, self._effects(), rows, which)
 
     def predict(
         self,
@@ -176,18 +182,14 @@ class OrthoResults(TargetMethods, SimulationMethods, LikelihoodModelResults):
             One value a row: NaN, with a warning, where the unit's effects are not known.
         """
         check_choice("which", which, ("mean", "linear"))
-        spec, beside = (
-            self.model._specification,
-            {"groups": groups, "offset": offset, "exposure": exposure},
-        )
+        beside = {"groups": groups, "offset": offset, "exposure": exposure}
         if exog is None:
             if any(value is not None for value in beside.values()):
                 raise OrthoError("groups, offset and exposure describe new rows: pass exog too.")
             values = self.fittedvalues if which == "mean" else self._on_sample(which)
             return self.model.data.wrap_output(values, "rows")
-        rows = NewRows(spec.sample, exog, beside)
-        with np.errstate(all="ignore"):
-            values, unknown = spec.predict(self.params, self._effects(), rows, which)
+        rows = NewRows(self.model._specification.sample, exog, beside)
+        values, unknown = self._predict(rows, which)
         if unknown.any():
             warn(
                 f"{unknown.sum():,} rows belong to unseen units, or to units whose effects are not "

@@ -16,7 +16,12 @@ from orthofe.sample.sample import Sample
 
 
 class NewRows:
-    """A frame to predict on, with the ids and offsets that were passed beside it."""
+    """A frame to predict on, with the ids and offsets that were passed beside it.
+
+    ``certain`` flags the sample's rows that are fitted exactly, if the first step is the MLE.
+    """
+
+    certain: Array | None = None
 
     def __init__(self, sample: Sample, data: Any, beside: Mapping[str, Any]) -> None:
         self.sample, self.frame = sample, _as_rows(sample, data)
