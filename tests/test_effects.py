@@ -1,5 +1,7 @@
 """Partial effects, averages, counterfactuals, variance components and predictions."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -205,8 +207,8 @@ def test_a_linear_model_gives_the_trace_correction_whatever_the_first_step(
     parts = np.hstack([centred, 0 * centred]) @ solver, np.hstack([0 * centred, centred]) @ solver
     pairs = [(parts[0], parts[0]), (parts[1], parts[1]), parts]
     expected = [(a @ data.y) @ (b @ data.y) - variance * (a * b).sum() for a, b in pairs]
-    with np.testing.suppress_warnings() as quiet:
-        quiet.filter(OrthoWarning, ".*is negative")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*is negative")
         found = result.variance_components()
     assert list(found.index) == [
         f"var({names[0]})",

@@ -164,6 +164,7 @@ def test_model_based_errors_match_the_sandwich_when_the_model_holds(kind):
     )
 
 
+@pytest.mark.filterwarnings("error::orthofe.OrthoWarning")
 @pytest.mark.parametrize("kind", MODELS)
 def test_the_array_form_equals_the_formula(kind):
     data = make_panel(kind)

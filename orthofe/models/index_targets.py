@@ -119,6 +119,8 @@ class IndexTargets:
         log, found = method.startswith("ey"), PartialEffects()
         response = self._response(log, own_loadings=bool(sloped))
         for name in self.variables:
+            if name == "const" and self.design.plain and self._is_constant(name):
+                continue
             variable = variables.classify(name, self.designs, dummy)
             if name in self.controlled:
                 found.omitted[name] = "it also enters the controls"
@@ -131,6 +133,9 @@ class IndexTargets:
             else:
                 self._add_contrasts(found, response, variable)
         return found
+
+    def _is_constant(self, name: str) -> bool:
+        return self.design.columns[name].nunique() == 1
 
     def _jumps(self, name: str) -> bool:
         return any(

@@ -167,6 +167,8 @@ class Panel(ABC):
     better conditioned effects than the user's: `to_user` and `from_user` translate.
     """
 
+    __slots__ = ("__dict__", "_recent")
+
     concave = False
     linear_in_effects = False
     # Whether order 2 is known to leave ample information, which spares measuring it.
@@ -216,14 +218,21 @@ class Panel(ABC):
         if found := [blocks for known, blocks in self._recent if np.array_equal(known, rows)]:
             return found[0]
         kept = self._recent = [] if self.large else self._recent[-1:]
-        # Blocks belong to a copy without this cache, so that no cycle delays freeing them.
-        blocks = copy.copy(self)._cut(rows)
+        # Blocks belong to a twin that shares everything but the cache, so that no cycle delays
+        # freeing them.
+        twin = copy.copy(self)
+        twin.__dict__ = vars(self)
+        blocks = twin._cut(rows)
         self._recent = [*kept, (rows.copy(), blocks)]
         return blocks
 
     def __getstate__(self) -> dict[str, Any]:
         # Copies may change what the blocks were built from, and workers can rebuild them.
-        return {**vars(self), "_recent": []}
+        return vars(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._recent = []
 
     def _cut(self, rows: Array) -> list[Any]:
         by_unit, lengths = self._by_unit, self.count(rows)
