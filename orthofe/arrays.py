@@ -77,9 +77,9 @@ def least_share(part: Array, whole: Array) -> float:
     return float(np.linalg.eigvalsh(relative)[0]) if usable else np.nan
 
 
-def one_for_each(owners: Array, values: Array) -> Array:
-    """Return, for each code in ``owners``, the value in one of its rows."""
-    picked = np.zeros(owners.max() + 1, dtype=values.dtype)
+def one_for_each(owners: Array, values: Array, size: int = 0) -> Array:
+    """Return, for each code in ``owners``, the value in one of its rows, padded to ``size``."""
+    picked = np.zeros(max(size, owners.max() + 1), dtype=values.dtype)
     picked[owners] = values
     return picked
 

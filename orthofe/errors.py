@@ -43,6 +43,14 @@ def unknown(kind: str, name: Any, valid: Iterable[Any]) -> OrthoError:
     return OrthoError(f"Unknown {kind} {name!r}.{hint} Valid: {listed(choices, 60) or 'none'}.")
 
 
+def no_information(order: int | str) -> NoOrthogonalMomentError:
+    """Build the error for an order whose projection leaves nothing of the score."""
+    return NoOrthogonalMomentError(
+        f"Order {order} leaves no information about the coefficients: the basis spans every "
+        f"outcome. Use an order under {order}."
+    )
+
+
 def check_choice(option: str, value: Any, valid: Sequence[Any]) -> None:
     """Raise unless ``value`` is one of an option's valid values."""
     if not any(isinstance(value, type(choice)) and value == choice for choice in valid):

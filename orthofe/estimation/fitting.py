@@ -106,14 +106,15 @@ def solve_folds(
     top = order if isinstance(order, int) and folds[0].at_order(0) is not None else 0
     root = climb(start, [2] if top > 2 else [])
     parts = equation.parts
-    retries = [(start, range(top))] if top else []
-    retries += [(other, range(0)) for other in folds[0].other_starts()]
     # A small maxiter is the user's own limit; running into the default is being lost.
-    for theta, orders in (
-        retries if root.converged or root.iterations < maxiter or maxiter >= 100 else ()
-    ):
-        if not _is_regular(root) and _is_regular(retry := climb(theta, orders)):
-            root, parts = retry, equation.parts
+    cut_short = not root.converged and root.iterations >= maxiter and maxiter < 100
+    if not (_is_regular(root) or cut_short):
+        retries = [(start, range(top))] if top else []
+        retries += [(other, range(0)) for other in folds[0].other_starts()]
+        for theta, orders in retries:
+            if _is_regular(retry := climb(theta, orders)):
+                root, parts = retry, equation.parts
+                break
 
     with np.errstate(all="ignore"):
         found = [w for f, p in zip(folds, parts) for w in f.diagnose(root.theta, p.information)]

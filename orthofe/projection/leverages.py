@@ -13,7 +13,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from orthofe.arrays import Array
+from orthofe.arrays import Array, one_for_each
 from orthofe.errors import OrthoError
 from orthofe.projection.crossed import EffectDesign, LeastSquares
 from orthofe.projection.crossed.arrow import Cholesky, dense, reciprocal, row_dots, scale_rows
@@ -241,9 +241,7 @@ def _collapse(design: EffectDesign) -> tuple[Array, EffectDesign]:
     codes = np.zeros(design.n_rows, np.int64)
     for slot in design.slots:
         codes = np.unique(codes * design.n_coded + slot, return_inverse=True)[1]
-    members = np.empty(codes.max() + 1, np.intp)
-    members[codes] = np.arange(design.n_rows)
-    return codes, design.subset(members)
+    return codes, design.subset(one_for_each(codes, np.arange(design.n_rows)))
 
 
 def _inverse_root(matrix: Array, unprojected: Array) -> Array:

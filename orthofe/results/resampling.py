@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from orthofe.arrays import Array, is_nested
+from orthofe.arrays import Array, is_nested, one_for_each
 from orthofe.errors import OrthoError, check_choice, check_count, warn
 from orthofe.estimation.parallel import run_tasks
 from orthofe.estimation.problem import Effects
@@ -81,9 +81,7 @@ def effects_on(old: Specification, new: Specification, effects: Effects, rows: A
     carried = []
     for before, after, values in zip(old.effect_sets, new.effect_sets, effects):
         if before.ids is not None and after.ids is not None:
-            origin = np.empty(len(after.ids.labels), dtype=int)
-            origin[after.ids.codes] = before.ids.codes[rows]
-            values = values[origin]
+            values = values[one_for_each(after.ids.codes, before.ids.codes[rows])]
         carried.append(values)
     return carried
 

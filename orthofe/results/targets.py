@@ -1,6 +1,6 @@
 """Averages on a fit: choosing the order, averaging, and saying what was averaged."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -41,12 +41,16 @@ def read_order(order: Any) -> Order:
 
 @dataclass(frozen=True)
 class Averaged:
-    """Named averages at an order; ``label`` is "full" where that order is fully orthogonal."""
+    """Named averages at an order; ``label`` is "full" where that order is fully orthogonal.
+
+    ``omitted`` holds the notes on variables that have no partial effect.
+    """
 
     names: list[str]
     average: Average
     label: Order
     notes: list[str]
+    omitted: Sequence[str] = ()
 
 
 def average(
@@ -115,7 +119,7 @@ def report(fit: Fit, averaged: Averaged, over: str = "rows") -> tuple[Any, ...]:
     about = {
         "model": fit.spec.title,
         "facts": facts,
-        "notes": [f"{note}.", *averaged.notes, *cautions],
+        "notes": [f"{note}.", *averaged.notes, *averaged.omitted, *cautions],
     }
     df = fit.degrees_of_freedom(covariance) if fit.options.use_t else None
     return averaged.names, result.values, covariance.matrix, averaged.label, count, df, about
@@ -142,8 +146,7 @@ def partial_effects(fit: Fit, order: Any, method: str, dummy: bool, atexog: Any)
         )
     if atexog:
         averaged.notes.append(f"With {listed(atexog)} set to the given values.")
-    averaged.notes.extend(omitted)
-    return averaged
+    return replace(averaged, omitted=omitted)
 
 
 def margeff(
@@ -161,9 +164,8 @@ def margeff(
             "get_counterfactual(data.assign(x=data.x + 1))."
         )
     averaged = partial_effects(fit, order, method, dummy, atexog)
-    for note in averaged.notes:
-        if "has no partial effect" in note:
-            warn(note)
+    for note in averaged.omitted:
+        warn(note)
     options = {"at": at, "method": method, "atexog": atexog, "dummy": dummy, "count": count}
     return MarginalEffects(*report(fit, averaged), options={**options, "order": averaged.label})
 

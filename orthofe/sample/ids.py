@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from orthofe.arrays import Array
+from orthofe.arrays import Array, one_for_each
 from orthofe.errors import OrthoError, listed
 from orthofe.sample.frame import column_names, is_text, read_column
 
@@ -58,8 +58,7 @@ class IdColumns:
         codes = coded[0][0]
         for more, labels in coded[1:]:
             codes = pd.factorize(codes * len(labels) + more, sort=True)[0]
-        example = np.empty(codes.max() + 1, dtype=int)
-        example[codes] = np.arange(len(codes))
+        example = one_for_each(codes, np.arange(len(codes)))
         parts = [labels[own[example]] for own, labels in coded]
         return Ids(self.name, codes, pd.MultiIndex.from_arrays(parts, names=self.keys), self.keys)
 

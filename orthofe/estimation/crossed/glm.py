@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from orthofe.arrays import Array
-from orthofe.errors import NoOrthogonalMomentError
+from orthofe.errors import no_information
 from orthofe.estimation.crossed.data import IndexData, check_identified, cross_product, regress
 from orthofe.estimation.crossed.first_step import Step
 from orthofe.estimation.crossed.fold import IndexFold
@@ -126,10 +126,7 @@ class GLMFold(IndexFold):
         if np.all(np.abs(jacobian.diagonal()) < _NO_INFORMATION * expected.diagonal()) and (
             np.abs(residual).max() < _NO_INFORMATION
         ):
-            raise NoOrthogonalMomentError(
-                f"Order {self.order} leaves no information about the coefficients: the basis spans "
-                "every outcome of these rows. Use a lower order."
-            )
+            raise no_information(self.order)
         # A projected score's variance is minus its expected slope. The information at the
         # reference is not debiased, and overstates it.
         result = replace(result, information=-(jacobian + jacobian.T) / 2)

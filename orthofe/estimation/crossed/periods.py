@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from orthofe.arrays import Array
+from orthofe.arrays import Array, one_for_each
 from orthofe.errors import OrthoError
 from orthofe.estimation.crossed.first_step import check_effects
 from orthofe.estimation.crossed.problem import CrossedProblem
@@ -50,7 +50,7 @@ class PeriodProblem(Problem):
         assert design.leader is not None
         self.leader, self.k = design.leader, data.exog.shape[1]
         units = design.factors[self.leader]
-        if data.weighted and np.any(data.weights != _one_by(units, data.weights)[units]):
+        if data.weighted and np.any(data.weights != one_for_each(units, data.weights)[units]):
             raise OrthoError(
                 "Above order 2 the weights must be constant within each level of the largest "
                 "factor. Use order=1, or such weights."
@@ -108,7 +108,7 @@ class PeriodProblem(Problem):
         right = design.collect(design.expand(others) * self._informative)
         periods = design.join(*self._inverse.solve(right[design.shaft], right[design.head]))
         rest = design.expand(others) - self.dummies @ periods[self.columns]
-        base = _one_by(design.factors[self.leader][self.rows], rest[self.rows], len(units))
+        base = one_for_each(design.factors[self.leader][self.rows], rest[self.rows], len(units))
         return units + base, periods[self.columns]
 
     def joined(self, units: Array, theta: Array) -> Array:
@@ -123,12 +123,6 @@ class PeriodProblem(Problem):
 
     def n_effects(self, rows: Array) -> int:
         return self._panel.n_effects(rows)
-
-
-def _one_by(codes: Array, values: Array, size: int = 0) -> Array:
-    picked = np.zeros(max(size, codes.max() + 1))
-    picked[codes] = values
-    return picked
 
 
 class _PeriodFold(Fold):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from orthofe.arrays import Array, independent, least_share, whitener
-from orthofe.errors import NoOrthogonalMomentError, OrthoError
+from orthofe.errors import NoOrthogonalMomentError, OrthoError, no_information
 from orthofe.estimation.panel.by_row import RowFold
 from orthofe.estimation.panel.functional import EXACT, FunctionalFold
 from orthofe.estimation.problem import Target, UnidentifiedError
@@ -90,10 +90,7 @@ class DensityFold(FunctionalFold):
             # What is left may be only units whose rows are alike, which say nothing either.
             left = self.equation.linearize(self.start).information if usage.rows.any() else None
             if left is None or abs(self.information_share(self.start, left)) < _NO_INFORMATION:
-                raise NoOrthogonalMomentError(
-                    f"Order {order} leaves no information about the parameters: the basis spans "
-                    f"every outcome of these units. Use an order under {order}."
-                )
+                raise no_information(order)
 
     def _drop_exhausted(self, reason: str, suspects: Array) -> None:
         """Drop the units of the masked rows if this order already makes their score zero."""

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from orthofe.arrays import Array
-from orthofe.errors import NoOrthogonalMomentError, OrthoError
+from orthofe.errors import OrthoError, no_information
 from orthofe.estimation.fitting import solve_folds
 from orthofe.estimation.panel.equation import BlockEquation
 from orthofe.estimation.panel.first_step import FirstSteps
@@ -149,7 +149,7 @@ class PanelFold(Fold):
         if order != "full" and (spanned := panel.spanned(order, usage.rows)).any():
             usage.drop("the basis spans every outcome", spanned[panel.units])
             if not usage.rows.any():
-                raise _no_information(order)
+                raise no_information(order)
         if in_sample and not self._is_mle and (count := panel.n_constant(usage.rows)):
             usage.notes.append(
                 f"{count:,} units have a constant outcome. They stay in the equation, since their "
@@ -244,7 +244,7 @@ class PanelFold(Fold):
             return found
         share = self.information_share(theta, information)
         if abs(share) < _NO_INFORMATION:
-            raise _no_information(self.order)
+            raise no_information(self.order)
         if share < _LITTLE_INFORMATION:
             found.append(
                 f"Order {self.order} leaves almost no information: {max(share, 0):.1%} of that at "
@@ -292,13 +292,6 @@ class PanelFold(Fold):
         blocks = self.panel.blocks(self.regular)
         equation = BlockEquation(self.panel, blocks, self.reference, order, self.metric)
         return panel_totals(equation, targets, theta, self.signs, weights)
-
-
-def _no_information(order: Order) -> NoOrthogonalMomentError:
-    return NoOrthogonalMomentError(
-        f"Order {order} leaves no information about the coefficients: the basis spans every "
-        f"outcome of these units. Use an order under {order}."
-    )
 
 
 class PanelProblem(Problem):
