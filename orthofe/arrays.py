@@ -1,11 +1,31 @@
 """The array type, and linear algebra on stacks of small matrices with units on the last axis."""
 
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+
+HUGE_ROWS = 4_000_000
+
+
+def is_huge(n_rows: int) -> bool:
+    """Say whether a sample is so long that saving memory comes before saving time."""
+    return n_rows >= HUGE_ROWS
+
+
+def row_numbers(rows: Array) -> Array:
+    """Return the numbers of the masked rows, in four bytes if the sample is huge."""
+    kind = np.int32 if is_huge(len(rows)) and len(rows) < 2**31 else np.intp
+    numbers = np.arange(len(rows), dtype=kind)
+    return numbers if rows.all() else numbers[rows]
+
+
+def runs(n_rows: int, length: int = 8192) -> Iterator[slice]:
+    """Cut rows into runs, so that a copy of one stays in the cache."""
+    return (slice(first, first + length) for first in range(0, n_rows, length))
 
 
 def total_by(codes: Array, values: Array, size: int) -> Array:
@@ -16,6 +36,16 @@ def total_by(codes: Array, values: Array, size: int) -> Array:
     for column in range(values.shape[1]):
         totals[:, column] = np.bincount(codes, values[:, column], size)
     return totals
+
+
+def cross_product(weights: Any, values: Array) -> Array:
+    """Return values' diag(weights) values."""
+    if not np.ndim(weights):
+        return weights * (values.T @ values)
+    total = np.zeros((values.shape[1],) * 2)
+    for rows in runs(len(values)):
+        total += values[rows].T @ (weights[rows, None] * values[rows])
+    return total
 
 
 def net_within(

@@ -11,7 +11,6 @@ import numpy as np
 
 from orthofe.arrays import Array
 from orthofe.crossed.algebra import EffectDesign, LeastSquares, higher, rank
-from orthofe.crossed.algebra.arrow import scale_rows
 from orthofe.crossed.algebra.index_projection import FirstOrder, SecondOrderIndex
 from orthofe.crossed.algebra.second_order import check_size
 from orthofe.engine.collinearity import find_collinear
@@ -19,9 +18,6 @@ from orthofe.engine.debiasing import MAX_BASIS
 from orthofe.errors import OrthoError
 from orthofe.estimation.equation import UnidentifiedError
 from orthofe.families import Family, Gaussian
-
-# Rows taken at a time, so that a weighted copy stays in the cache.
-_RUN = 8192
 
 
 def relative_weights(weights: Array | None) -> Any:
@@ -135,17 +131,6 @@ def fill_rows(whole: Array, rows: Array, values: Array) -> None:
     """Set the masked rows of a vector or a matrix, by columns, which is faster in Fortran order."""
     for column, own in zip(np.atleast_2d(whole.T), np.atleast_2d(values.T)):
         column[rows] = own
-
-
-def cross_product(weights: Any, values: Array) -> Array:
-    """Return values' diag(weights) values."""
-    if not np.ndim(weights):
-        return weights * (values.T @ values)
-    total = np.zeros((values.shape[1],) * 2)
-    for first in range(0, len(values), _RUN):
-        rows = slice(first, first + _RUN)
-        total += values[rows].T @ scale_rows(weights[rows], values[rows])
-    return total
 
 
 def check_identified(exog: Array, within: Array, where: str) -> None:

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from orthofe.arrays import Array
+from orthofe.arrays import Array, cross_product
 from orthofe.crossed.algebra.arrow import reciprocal, scale_rows
 from orthofe.crossed.algebra.higher import Carried
 from orthofe.crossed.algebra.index_projection import FirstOrder
-from orthofe.crossed.data import check_identified, check_order, cross_product, regress
+from orthofe.crossed.data import check_identified, check_order, regress
 from orthofe.crossed.effects import CrossedStep
 from orthofe.crossed.reference import Held
 from orthofe.engine.differences import differentiate

@@ -5,11 +5,11 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
-from orthofe.arrays import Array, solve_scaled
+from orthofe.arrays import Array, cross_product, solve_scaled
 from orthofe.crossed.algebra import LeastSquares
 from orthofe.crossed.algebra.arrow import scale_rows
 from orthofe.crossed.algebra.identification import measure_rank
-from orthofe.crossed.data import check_identified, cross_product, regress
+from orthofe.crossed.data import check_identified, regress
 from orthofe.crossed.effects import CrossedStep
 from orthofe.errors import OrthoError
 from orthofe.estimation.equation import Equation, Linearization

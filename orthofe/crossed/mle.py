@@ -7,9 +7,9 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
-from orthofe.arrays import Array, solve_scaled
+from orthofe.arrays import Array, cross_product, solve_scaled
 from orthofe.crossed.algebra import EffectDesign, estimable
-from orthofe.crossed.data import IndexData, check_identified, cross_product, fill_rows, regress
+from orthofe.crossed.data import IndexData, check_identified, fill_rows, regress
 from orthofe.crossed.reference import SETTLED, Ascent, Modes
 from orthofe.errors import OrthoError, separation
 from orthofe.estimation.usage import Reason, Usage

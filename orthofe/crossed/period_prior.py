@@ -7,7 +7,8 @@ have many rows each, are left unshrunk.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +19,7 @@ from orthofe.crossed.algebra import EffectDesign
 from orthofe.crossed.prior import LOOSE_TOLERANCE, ROUNDS, tolerance_for, update_variances
 from orthofe.crossed.reference import EXACT, LONGEST, SAFE
 from orthofe.panel.blocks import sketch
+from orthofe.panel.modes import find_modes
 from orthofe.panel.prior import Prior, orthonormal
 from orthofe.panel.reference import References
 
@@ -37,24 +39,37 @@ class PeriodReferences(References):
         """The prior, with one variance fitted by Laplace EM."""
         panel: Any = self.panel
         blocks = panel.blocks(panel.usable)
-        pooled = _Ascent(sketch(blocks) or blocks, np.ones((1, panel.n_units)), self.k)
+        part = sketch(blocks) or blocks
+        pooled = _Ascent(part, np.ones((1, panel.n_units)), self.k)
         for _ in range(ROUNDS):
             if not pooled.advance(0.0) > LOOSE_TOLERANCE:
                 break
         features, transfer, base = _features(blocks, pooled, self.k)
         del pooled
-        ascent, variance = _Ascent(blocks, features, panel.layout.size, base), np.ones(1)
-        units = EffectDesign([np.zeros(0)], sizes=[panel.n_units])
-        for count in range(ROUNDS):
-            size = ascent.advance(fitted_at := variance[0])
-            if size > 1:
-                continue
-            variance = update_variances(units, ascent.deviations, ascent.information, variance)[0]
-            if count > 2 and not size >= tolerance_for(panel.usable.sum()):
-                break
-        mean, slope = ascent.mean(), ascent.slope(transfer, fitted_at)
-        modes, precision = mean + ascent.deviations, np.full((1, 1), 1 / fitted_at)
-        return Prior(ascent.theta, modes[None], mean[None], slope[None], precision)
+        ascent = _Ascent(part if panel.huge else blocks, features, panel.layout.size, base)
+        variance = _fit_variance(ascent, tolerance := tolerance_for(panel.usable.sum()))
+        if panel.huge:
+            # A part pins down the one variance, but perhaps not the coefficient of a rare column.
+            ascent.extend(blocks, variance)
+            for _ in range(ROUNDS):
+                if not ascent.advance(variance) >= tolerance:
+                    break
+        mean, slope = ascent.mean(), ascent.slope(transfer, variance)
+        modes, precision = mean + ascent.deviations, np.full((1, 1), 1 / variance)
+        return Prior(ascent.theta, modes[None], mean[None], slope, precision)
+
+
+def _fit_variance(ascent: _Ascent, tolerance: float) -> float:
+    """Alternate Newton steps and updates of the variance; return that of the last step."""
+    units, variance = EffectDesign([np.zeros(0)], sizes=[len(ascent.deviations)]), np.ones(1)
+    for count in range(ROUNDS):
+        size = ascent.advance(fitted_at := variance[0])
+        if size > 1:
+            continue
+        variance = update_variances(units, ascent.deviations, ascent.information, variance)[0]
+        if count > 2 and not size >= tolerance:
+            break
+    return fitted_at
 
 
 def _features(blocks: Sequence[Any], pooled: _Ascent, k: int) -> tuple[Array, Array, Array]:
@@ -79,12 +94,13 @@ def _features(blocks: Sequence[Any], pooled: _Ascent, k: int) -> tuple[Array, Ar
             levels[size, block.units] += (weights * block.offset).sum(axis=0) / sums
             gram[:size, size] += net.total(weights * block.offset)
     own = np.r_[:k, size : size + (panel.offset is not None)]
-    through = _solve(gram[k:size, k:size], gram[k:size, own]).T @ levels[k:size]
     sizes = np.r_[panel.layout.magnitudes, np.abs(levels[size]).max()][own]
-    features = orthonormal(
-        np.vstack([levels[own], through]), np.tile(sizes, 2), total / total.sum()
-    )
-    return features, levels[:k] - through[:k], panel.offset_level - levels[size]
+    candidates, base = levels[np.tile(own, 2)], panel.offset_level - levels[size]
+    fits = _solve(gram[k:size, k:size], gram[k:size, own]).T
+    np.matmul(fits, levels[k:size], out=candidates[len(own) :])
+    del levels
+    transfer = candidates[:k] - candidates[len(own) : len(own) + k]
+    return orthonormal(candidates, np.tile(sizes, 2), total / total.sum()), transfer, base
 
 
 def _solve(hessian: Array, right: Array) -> Array:
@@ -108,13 +124,9 @@ class _Ascent:
         self.free = np.r_[:free, self.size : self.size + len(features)]
         self.coefficients = np.zeros(self.size + len(features))
         self.deviations, self.information = np.zeros((2, panel.n_units))
-        self.indices = [b.linear(self.theta) + self.base[b.units] for b in blocks]
         if panel.family.multiplicative:
-            expected = sum(np.exp(index).sum() for index in self.indices)
-            level = self.coefficients[self.size] = np.log(
-                sum(b.endog.sum() for b in blocks) / expected
-            )
-            self.indices = [index + level for index in self.indices]
+            expected = sum(np.exp(index).sum() for _, index in self._indices())
+            self.coefficients[self.size] = np.log(sum(b.endog.sum() for b in blocks) / expected)
         self._hessian, self._moved = np.empty(0), np.inf
 
     @property
@@ -129,13 +141,25 @@ class _Ascent:
         """Return each unit's mean index without its deviation."""
         return self.base + self._through_units(self.coefficients)
 
+    def _indices(self) -> Iterator[tuple[Any, Array]]:
+        effects = (self.mean() + self.deviations)[None]
+        return ((b, b.index(self.theta, effects[:, b.units])) for b in self.blocks)
+
+    def extend(self, blocks: Sequence[Any], variance: float) -> None:
+        """Go on with more blocks, from their units' modes."""
+        self.blocks, self._moved, mean = blocks, np.inf, self.mean()[None]
+        for block in blocks:
+            centre, precision = mean[:, block.units], np.full((1, 1), 1 / variance)
+            modes = find_modes(block, self.theta, centre, centre, precision, LOOSE_TOLERANCE)[0]
+            self.deviations[block.units] = (modes - centre)[0]
+
     def advance(self, variance: float) -> float:
         """Take a step, and return the most that a whole one would move a row's index."""
         renew, size = self._moved > _STALE, self.size
         if renew:
             self._hessian, self._moved = np.zeros((len(self.coefficients),) * 2), 0.0
         gradient, pulls, parts = np.zeros(len(self.coefficients)), np.zeros(len(self.base)), []
-        for block, index in zip(self.blocks, self.indices):
+        for block, index in self._indices():
             score, curvature = block.family(self.theta).curvature(block.endog, index)
             self.information[block.units] = information = curvature.sum(axis=0)
             shrink, total = 1 / (1 + variance * information), score.sum(axis=0)
@@ -151,15 +175,15 @@ class _Ascent:
         step[self.free] = _solve(self._hessian[np.ix_(self.free, self.free)], gradient[self.free])
 
         common, change, moves, length = self._through_units(step), 0 * pulls, [], 0.0
+        first = float(gradient @ step)
         for block in self.blocks:
             curvature, own, spread, inexact = parts.pop(0)
+            first += own @ (own / spread) if variance else 0.0
             move = block.regressors.times(step[:size]) + common[block.units]
             change[block.units] = own = own - spread * np.einsum("tn,tn->n", curvature, move)
             moves.append(np.add(move, own, out=move))
             length = max(length, (np.abs(move) * inexact).max())
-        share = 1.0 if length < SAFE else self._search(moves, change, variance, length)
-        for index, move in zip(self.indices, moves):
-            index += share * move
+        share = 1.0 if length < SAFE else self._search(moves, change, variance, length, first)
         self.coefficients += share * step
         self.deviations += share * change
         self._moved += share * length
@@ -177,34 +201,57 @@ class _Ascent:
         self._hessian[:size] += own @ loadings.T
         self._hessian[:size, :size] += block.regressors.gram(curvature)
 
-    def _search(self, moves: list[Array], change: Array, variance: float, length: float) -> float:
-        """Return a share of the step that does not lower the objective."""
+    def _search(
+        self, moves: list[Array], change: Array, variance: float, length: float, first: float
+    ) -> float:
+        """Return a share of the step that does not lower the objective; ``first`` is its slope."""
 
         def rate(share: float) -> float:
             total = -(self.deviations + share * change) @ change / (variance or 1.0)
-            for block, index, move in zip(self.blocks, self.indices, moves):
+            for (block, index), move in zip(self._indices(), moves):
                 score = block.family(self.theta).curvature(block.endog, index + share * move)[0]
                 total += np.vdot(score, move)
             return total
 
         # The trapezoid rule spares the logarithms.
-        share, first = min(1.0, LONGEST / length), rate(0.0)
+        share = min(1.0, LONGEST / length)
         while share * length > SAFE and not first + rate(share) >= 0:
             share /= 2
         return share
 
-    def slope(self, transfer: Array, variance: float) -> Array:
+    def slope(self, transfer: Array, variance: float) -> _Slope:
         """Return the mean's derivative in theta, given the regressors' part in the effects.
 
         It holds the rest of each effect still, but for a common move that keeps the deviations'
         sum at zero, as the period effects would.
         """
-        slope, push = self.levels.copy(), np.zeros(self.size)
-        slope[: len(transfer)] -= transfer
-        shrink = 1 / (1 + variance * self.information)
-        for block, index in zip(self.blocks, self.indices):
+        push, shrink = np.zeros(self.size), 1 / (1 + variance * self.information)
+        for block, index in self._indices():
             curvature = block.family(self.theta).curvature(block.endog, index)[1]
             push += block.regressors.total(curvature * shrink[block.units])
         shares = self.information * shrink
-        slope -= ((push + slope @ shares) / shares.sum())[:, None]
-        return slope
+        push += self.levels @ shares
+        push[: len(transfer)] -= transfer @ shares
+        return _Slope(self.levels, transfer, push / shares.sum())
+
+
+@dataclass(frozen=True)
+class _Slope:
+    """The (1, k, units) array of ``levels`` less ``transfer`` in its first rows, and ``common``.
+
+    It is held in those parts, since the whole is as large as the data.
+    """
+
+    levels: Array
+    transfer: Array
+    common: Array
+    __array_ufunc__ = None
+
+    def __getitem__(self, key: tuple[Any, Array]) -> Array:
+        own = self.levels.take(key[1], axis=1) - self.common[:, None]
+        own[: len(self.transfer)] -= self.transfer.take(key[1], axis=1)
+        return own[None]
+
+    def __rmatmul__(self, step: Array) -> Array:
+        moved = step @ self.levels - step[: len(self.transfer)] @ self.transfer
+        return (moved - step @ self.common)[None]

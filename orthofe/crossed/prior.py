@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from orthofe.arrays import Array
+from orthofe.arrays import Array, cross_product
 from orthofe.crossed.algebra import EffectDesign, LeastSquares
 from orthofe.crossed.algebra.arrow import reciprocal, scale_rows
-from orthofe.crossed.data import IndexData, check_identified, cross_product, regress
+from orthofe.crossed.data import IndexData, check_identified, regress
 from orthofe.crossed.reference import Ascent, Modes
 from orthofe.errors import OrthoError
 

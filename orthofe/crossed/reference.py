@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from orthofe.arrays import Array, solve_scaled
+from orthofe.arrays import Array, cross_product, solve_scaled
 from orthofe.crossed.algebra import LeastSquares
 from orthofe.crossed.algebra.arrow import reciprocal, scale_rows
 from orthofe.crossed.algebra.least_squares import weighted_norms
-from orthofe.crossed.data import IndexData, cross_product
+from orthofe.crossed.data import IndexData
 
 # A Newton step that moves no index by more than this raises the objective.
 SAFE = 0.5

@@ -7,7 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
-from orthofe.arrays import Array, total_by
+from orthofe.arrays import Array, runs, total_by
 
 
 @dataclass(frozen=True)
@@ -27,16 +27,21 @@ def sandwich(
     influence: Array, used: Array, clusters: Sequence[Array] = (), correction: bool = True
 ) -> Sandwich:
     """Sum the outer products of the used observations' influences, within any clusters."""
-    influence = influence if used.all() else influence[used]
     dimensions = [codes[used].astype(np.int64, copy=False) for codes in clusters]
 
     def term(chosen: tuple[int, ...]) -> tuple[Array, int]:
-        if not chosen:
-            return influence.T @ influence, len(influence)
-        codes = reduce(_intersect, (dimensions[i] for i in chosen))
-        sizes = np.bincount(codes)
-        totals = total_by(codes, influence, len(sizes))
-        return totals.T @ totals, int(np.count_nonzero(sizes))
+        sizes: Array = np.ones(1)
+        if chosen:
+            codes = reduce(_intersect, (dimensions[i] for i in chosen))
+            sizes = np.bincount(codes)
+        if sizes.max(initial=0) > 1:
+            totals = total_by(codes, influence if used.all() else influence[used], len(sizes))
+            return totals.T @ totals, int(np.count_nonzero(sizes))
+        parts = (
+            influence[run] if used[run].all() else influence[run][used[run]]
+            for run in runs(len(used))
+        )
+        return sum((part.T @ part for part in parts), np.zeros(1)), int(used.sum())
 
     return combined(term, len(dimensions), correction)
 

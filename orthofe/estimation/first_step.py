@@ -170,7 +170,7 @@ def first_step(
     and "mle" is held at the first part's own joint MLE, as in the paper.
     """
     structure = structure.for_order(order)
-    train, rows = (structure.usable & part for part in parts or (True, True))
+    train, rows = [structure.usable & part for part in parts] if parts else [structure.usable] * 2
     if not isinstance(choice, str):
         return _supplied(structure, choice, rows, guess)
     if choice == "shrink":

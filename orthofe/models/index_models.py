@@ -53,7 +53,9 @@ class IndexModel(OrthoBase):
         labelled = has_labels(endog, exog)
         options = array_options(frame, labelled, {"groups": groups, **options})
         designs = plain_design([outcome]), outcome, plain_design(names)
-        self._adopt(self._specify(frame, designs, order, options, {}), None, labelled)
+        read = self._read(frame, designs, order, options, {})
+        del frame, designs
+        self._adopt(self._restore_specification(*read), None, labelled)
 
     @classmethod
     def from_formula(
@@ -129,7 +131,10 @@ class IndexModel(OrthoBase):
             Design.read(right, frame, namespace),
         )
         options = written.arguments({"groups": groups, "subset": subset, **options})
-        return cls._from(cls._specify(frame, designs, order, options, namespace, written), formula)
+        read = cls._read(frame, designs, order, options, namespace, written)
+        # A long sample holds its regressors once, and these would keep a second copy alive.
+        del frame, designs
+        return cls._from(cls._restore_specification(*read), formula)
 
     @one_blas_thread
     def _fit(self, spec: Any, given: Mapping[str, Any]) -> Any:
@@ -139,7 +144,7 @@ class IndexModel(OrthoBase):
 
     @classmethod
     @one_blas_thread
-    def _specify(
+    def _read(
         cls,
         frame: pd.DataFrame,
         designs: tuple[Design, str, Design],
@@ -147,7 +152,8 @@ class IndexModel(OrthoBase):
         options: dict[str, Any],
         namespace: Mapping[str, Any],
         formula: Formula | None = None,
-    ) -> Specification:
+    ) -> tuple[Sample, Any, dict[str, Any]]:
+        """Return the arguments of `_restore_specification`."""
         order = cls._default_order if order is None else read_order(order)
         settings: dict[str, Any] = {"family": cls._family}
         lags = options.pop("lags", 0)
@@ -162,16 +168,17 @@ class IndexModel(OrthoBase):
                 raise OrthoError("Instruments are for static models. Drop them, or lags.")
             instruments = Design.read(formula.instruments, frame, namespace)
             sample = build_sample(replace(request, instruments=instruments))
-            return instrumented(sample, order, settings | read_roles(sample, formula))
+            return sample, order, settings | read_roles(sample, formula)
         sample = build_sample(request)
         if lags:
             _check_dynamic(sample)
             time = options.get("time")
             sample = with_lag(sample, request)
             settings["clock"] = time if isinstance(time, str) else None
-        return cls._restore_specification(sample.without_copies(), order, settings)
+        return sample, order, settings
 
     @classmethod
+    @one_blas_thread
     def _restore_specification(
         cls, sample: Sample, order: Any, settings: dict[str, Any]
     ) -> Specification:

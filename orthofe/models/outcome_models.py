@@ -38,7 +38,7 @@ class OutcomeModel(IndexModel):
 
     @classmethod
     @one_blas_thread
-    def _specify(
+    def _read(
         cls,
         frame: pd.DataFrame,
         designs: tuple[Design, str, Design],
@@ -46,7 +46,7 @@ class OutcomeModel(IndexModel):
         options: dict[str, Any],
         namespace: Mapping[str, Any],
         formula: Formula | None = None,
-    ) -> OutcomeSpecification:
+    ) -> tuple[Sample, Any, dict[str, Any]]:
         order = None if order is None else read_order(order)
         if formula and formula.instruments:
             raise OrthoError(
@@ -65,9 +65,10 @@ class OutcomeModel(IndexModel):
         if order is None:
             binary = isinstance(kind, Categories) and len(kind.labels) == 2
             order = IndexModel._default_order if binary else cls._default_order
-        return cls._restore_specification(sample, order, {"law": cls._family, **settings})
+        return sample, order, {"law": cls._family, **settings}
 
     @classmethod
+    @one_blas_thread
     def _restore_specification(
         cls, sample: Sample, order: Any, settings: dict[str, Any]
     ) -> OutcomeSpecification:

@@ -11,9 +11,18 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from orthofe.arrays import Array, apply_stacked, independent, total_by, whitener
+from orthofe.arrays import (
+    Array,
+    apply_stacked,
+    independent,
+    is_huge,
+    row_numbers,
+    total_by,
+    whitener,
+)
 from orthofe.engine.differences import differentiate
 from orthofe.errors import OrthoError
+from orthofe.panel.holding import gathered
 from orthofe.series import Series
 
 # Sized so that a block's working arrays stay in the processor's cache.
@@ -55,10 +64,15 @@ class Block(ABC):
 
     def __init__(self, panel: Panel, units: Array, rows: Array) -> None:
         self.panel, self.units, self.rows = panel, units, rows
-        self.weights, self.endog = panel.unit_weights[units], panel.endog[rows]
+        self.weights = panel.unit_weights[units]
         self.columns = np.array([column[rows] for column in panel.columns]).reshape(-1, *rows.shape)
         self.row_weights: Any = None if panel.row_weights is None else panel.row_weights[rows]
         self.likelihood_weights = self.row_weights if panel.weighs_likelihood else None
+
+    @gathered
+    def endog(self) -> Array:
+        """The outcomes."""
+        return self.panel.endog[self.rows.astype(np.intp, copy=False)]
 
     def weighing(self, power: int = 1, row_power: int = 1) -> Any:
         """Return the block with powers of its weights, the rows' in its likelihood."""
@@ -210,7 +224,7 @@ class Panel:
     better conditioned effects than the user's: `to_user` and `from_user` translate.
     """
 
-    __slots__ = ("__dict__", "_recent")
+    __slots__ = ("__dict__", "_recent", "holders")
 
     concave = False
     # Whether the working prior's mean follows theta.
@@ -235,6 +249,8 @@ class Panel:
         self.endog, self.units, self.lengths = endog, units, np.bincount(units)
         self.n_units = n_units = len(self.lengths)
         self.weighted, self.large = weights is not None, len(units) >= _LARGE_SAMPLE
+        self.huge = is_huge(len(units))
+        self.holders: dict[str, Any] = {}
         self.usable = np.ones(len(units), dtype=bool)
         self.unit_weights = np.ones(n_units)
         self.row_weights: Array | None = None
@@ -244,8 +260,9 @@ class Panel:
                 self.unit_weights = total_by(units, weights, n_units) / np.maximum(self.lengths, 1)
                 self.row_weights = weights / self.unit_weights[units]
         self._recent: list[tuple[Array, list[Any]]] = []
-        in_order = bool((units[1:] >= units[:-1]).all())
-        self._by_unit = None if in_order else np.argsort(units, kind="stable")
+        self._by_unit = None
+        if (units[1:] < units[:-1]).any():
+            self._by_unit = row_numbers(self.usable)[np.argsort(units, kind="stable")]
 
     @property
     def n_effects(self) -> int:
@@ -304,11 +321,11 @@ class Panel:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._recent = []
+        self._recent, self.holders = [], {}
 
     def _cut(self, rows: Array) -> list[Any]:
         by_unit, lengths = self._by_unit, self.count(rows)
-        ordered = np.flatnonzero(rows) if by_unit is None else by_unit[rows[by_unit]]
+        ordered = row_numbers(rows) if by_unit is None else by_unit[rows[by_unit]]
         first, blocks = np.cumsum(lengths) - lengths, []
         by_length = np.argsort(lengths, kind="stable")
         for units in np.split(by_length, np.flatnonzero(np.diff(lengths[by_length])) + 1):
@@ -406,7 +423,8 @@ def sketch(blocks: Sequence[Block]) -> list[Any]:
         return []
     # Very small parts cost more in calls than in arithmetic, so of many blocks some are skipped.
     every = _SKIPPED if len(blocks) >= _SKIPPED * _SKETCH else 1
-    return [b.select(slice(-(-len(b.units) * every // _SKETCH))) for b in blocks[::every]]
+    widths = ((block, -(-len(block.units) * every // _SKETCH)) for block in blocks[::every])
+    return [type(b)(b.panel, b.units[:width], b.rows[:, :width].copy()) for b, width in widths]
 
 
 def informations(

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -9,6 +10,7 @@ from scipy import linalg
 from orthofe.arrays import (
     Array,
     apply_stacked,
+    cross_product,
     independent,
     invert_stacked,
     quadratic_stacked,
@@ -30,12 +32,13 @@ class Prior:
     """A frozen prior, with the pilot theta and modes at which it was fitted.
 
     Its mean moves with theta so as to hold each unit's information-weighted mean index still.
+    ``slope`` is (p, k, units), and is read only as ``step @ slope`` and ``slope[..., units]``.
     """
 
     theta: Array
     modes: Array
     mean: Array
-    slope: Array
+    slope: Any
     precision: Array
 
     def centre(self, theta: Array) -> Array:
@@ -99,14 +102,14 @@ def fit_prior(
 def orthonormal(means: Array, sizes: Array, weights: Array) -> Array:
     """Return a constant and an orthonormal basis of the units' means of columns of these sizes."""
     centred = means - (means @ weights)[:, None]
-    spread = np.sqrt(centred**2 @ weights)
-    varies = spread > 1e-10 * sizes
-    centred = centred[varies] / spread[varies, None]
-    values, vectors = np.linalg.eigh((centred * weights) @ centred.T)
-    kept = values > 1e-12 * max(len(values), 1)
-    return np.vstack(
-        [np.ones(len(weights)), (vectors[:, kept] / np.sqrt(values[kept])).T @ centred]
-    )
+    gram = cross_product(weights, centred.T)
+    spread = np.sqrt(gram.diagonal())
+    scale = 1 / np.where(spread > 1e-10 * sizes, spread, np.inf)
+    values, vectors = np.linalg.eigh(gram * np.outer(scale, scale))
+    kept = values > 1e-12 * max(int(np.count_nonzero(scale)), 1)
+    basis = np.ones((1 + kept.sum(), len(weights)))
+    np.matmul((vectors[:, kept] / np.sqrt(values[kept])).T * scale, centred, out=basis[1:])
+    return basis
 
 
 def _gather(panel: Panel, blocks: Sequence[Block], theta: Array, effects: Array) -> Curvature:

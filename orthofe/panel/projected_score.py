@@ -1,7 +1,7 @@
 """A panel's scores, summed over blocks: projected to an order, or given each unit's total."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,8 +23,8 @@ class ProjectedScore(Equation):
     order: int
     metric: Array
 
-    def _pieces(self) -> list[Block]:
-        return [piece for block in self.blocks for piece in block.pieces(self.order)]
+    def _pieces(self) -> Iterator[Block]:
+        return (piece for block in self.blocks for piece in block.pieces(self.order))
 
     def moment(self, theta: Array) -> Array:
         if not self.panel.admissible(theta):
@@ -34,12 +34,12 @@ class ProjectedScore(Equation):
         return np.sum(parts, axis=0)
 
     def linearize(self, theta: Array) -> Linearization:
-        effects, tangent = self.reference.at(theta), self.reference.tangent(theta)
+        effects = self.reference.at(theta)
         scores, jacobians = np.zeros((len(theta), self.panel.n_units)), np.zeros((1, 1, 1))
         for block in self._pieces():
-            units = block.units
+            units, tangent = block.units, self.reference.tangent_of(theta, block)
             own, part = block.score_derivative(
-                theta, effects[:, units], tangent[..., units], self.order, self.metric
+                theta, effects[:, units], tangent, self.order, self.metric
             )
             scores[:, units] += own * block.weights
             jacobians = jacobians + part

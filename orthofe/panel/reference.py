@@ -17,11 +17,12 @@ class Modes:
     """Every unit's (p, units) effects, in the blocks' coordinates, as a function of theta.
 
     They are the posterior modes on the given blocks, and a prior of zero precision makes them
-    MLEs. A unit in no block stays at the prior's mean.
+    MLEs. A unit in no block stays at the prior's mean. ``rows`` masks those of the blocks.
     """
 
-    def __init__(self, blocks: Sequence[Block], prior: Prior) -> None:
-        self.blocks, self.prior = blocks, prior
+    def __init__(self, blocks: Sequence[Block], prior: Prior, rows: Array | None = None) -> None:
+        self.blocks, self.prior, self.rows = blocks, prior, rows
+        self._lengths: Array | None = None
         self.unsettled = np.zeros(prior.mean.shape[1], dtype=bool)
         # Searches start from a point the solver accepted, never from a wild trial.
         self._anchor = prior.theta, prior.modes, prior.slope
@@ -54,15 +55,33 @@ class Modes:
         """Return their (p, k, units) derivative in theta."""
         effects = self.at(theta)
         if not (self._anchor_is_exact and np.array_equal(theta, self._anchor[0])):
-            slope, precision = self.prior.slope.copy(), self.prior.precision
+            slope = np.ascontiguousarray(self.prior.slope[..., np.arange(effects.shape[1])])
             for block in self.blocks:
-                units = block.units
-                joint = block.cross_curvature(theta, effects[:, units])
-                push = np.tensordot(precision, slope[..., units], 1) - joint.cross
-                spread = invert_stacked(joint.information + precision[..., None])
-                slope[..., units] = apply_stacked(spread, push)
+                slope[..., block.units] = self._differentiate(theta, block, effects)
             self._anchor, self._anchor_is_exact = (theta.copy(), effects, slope), True
         return self._anchor[2]
+
+    def tangent_of(self, theta: Array, block: Block) -> Array:
+        """Return that of a block's units. A huge panel does not keep it for all of them."""
+        if block.panel.huge and self._rest_on(block):
+            return self._differentiate(theta, block, self.at(theta))
+        return self.tangent(theta)[..., block.units]
+
+    def _differentiate(self, theta: Array, block: Block, effects: Array) -> Array:
+        precision, joint = (
+            self.prior.precision,
+            block.cross_curvature(theta, effects[:, block.units]),
+        )
+        push = np.tensordot(precision, self.prior.slope[..., block.units], 1) - joint.cross
+        return apply_stacked(invert_stacked(joint.information + precision[..., None]), push)
+
+    def _rest_on(self, block: Block) -> bool:
+        """Say whether the modes of a block's units come from its rows, and no others."""
+        if self.rows is None or not self.rows[block.rows].all():
+            return False
+        if self._lengths is None:
+            self._lengths = block.panel.count(self.rows)
+        return bool((self._lengths[block.units] == len(block.rows)).all())
 
 
 class References:
@@ -85,18 +104,18 @@ class References:
 
     def shrunk(self, rows: Array) -> Modes:
         """Return the posterior modes given the masked rows."""
-        return Modes(self.panel.blocks(rows), self.prior)
+        return Modes(self.panel.blocks(rows), self.prior, rows)
 
     def mle(self, rows: Array) -> Modes:
         """Return the MLEs given the masked rows, none of which may be saturated."""
         panel, size = self.panel, self.panel.n_effects
         if not panel.concave or panel.n_variances:
             flat = replace(self.prior, precision=np.zeros((size, size)))
-            return Modes(self.panel.blocks(rows), flat)
+            return Modes(self.panel.blocks(rows), flat, rows)
         theta, effects = panel.starting_theta, np.zeros((size, panel.n_units))
         for block in self.panel.blocks(rows):
             effects[:, block.units] = block.starting_mle(theta)
-        return Modes(panel.blocks(rows), flat_prior(theta, effects))
+        return Modes(panel.blocks(rows), flat_prior(theta, effects), rows)
 
 
 def flat_prior(theta: Array, effects: Array) -> Prior:

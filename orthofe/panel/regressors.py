@@ -125,10 +125,10 @@ class Columns:
 
         ``constant`` is the combination of the loadings that equals one.
         """
-        dense = np.empty((len(self.dense), *rows.shape))
+        dense, rows = np.empty((len(self.dense), *rows.shape)), rows.astype(np.intp, copy=False)
         for column, level, out in zip(self.dense, levels[self.dense_at], dense):
             np.subtract(column[rows], level, out=out)
-        codes = [_shared_if_alike(one[rows], len(self.coded_at)) for one in self.codes]
+        codes = [_shared_if_alike(one.take(rows), len(self.coded_at)) for one in self.codes]
         shift = -constant[:, None, None] * levels[self.coded_at]
         return Regressors(self, dense, codes, shift, loadings)
 

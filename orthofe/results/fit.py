@@ -98,7 +98,7 @@ class Fit:
     def sandwich(self, influence: Array, rows: Array) -> Sandwich:
         """Return the covariance of anything with the given influences, which rests on ``rows``."""
         observations, used = self.estimate.observations, np.zeros(len(influence), dtype=bool)
-        used[observations[rows]] = True
+        used[observations if rows.all() else observations[rows]] = True
         clusters = [one_for_each(observations, codes) for codes in self.options.clusters.values()]
         return sandwich(influence, used, clusters, self.options.correction)
 

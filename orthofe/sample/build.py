@@ -10,7 +10,7 @@ import patsy
 from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
-from orthofe.arrays import Array, is_nested
+from orthofe.arrays import Array, is_nested, row_numbers
 from orthofe.errors import OrthoError, check_choice, listed
 from orthofe.sample.design import Design
 from orthofe.sample.events import without_always_treated
@@ -130,7 +130,7 @@ def build_sample(request: Request) -> Sample:
         notes = [*notes, f"The index includes {' + '.join(offset_design.names)}."]
     sample = Sample(
         frame,
-        np.flatnonzero(keep),
+        row_numbers(keep),
         endog,
         request.outcome_name,
         np.array([as_numbers(columns[name], name) for name in plain]).reshape(-1, count).T,
@@ -159,7 +159,7 @@ def build_sample(request: Request) -> Sample:
     sample = _checked(sample, arguments.missing)
     if request.kind == "binary" and (found := composition_warnings(sample.endog, sample.factors)):
         sample = replace(sample, warnings=[*sample.warnings, *found])
-    return sample
+    return sample.without_copies()
 
 
 def _with_regressors(sample: Sample) -> Sample:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from orthofe.arrays import Array, n_levels
+from orthofe.arrays import Array, n_levels, runs
 from orthofe.crossed.algebra.arrow import (
     Arrow,
     ArrowInverse,
@@ -176,7 +176,9 @@ class EffectDesign:
     @cached_property
     def n_sets(self) -> int:
         """The number of connected sets that have rows; controls connect nothing."""
-        return n_levels(self.labels[self.coded[0][0]]) if self.coded else 1
+        if not self.coded:
+            return 1
+        return n_levels(self.labels[np.flatnonzero(np.bincount(self.coded[0][0]))])
 
     @cached_property
     def layout(self) -> Layout:
@@ -196,10 +198,18 @@ class EffectDesign:
     def _cells(self) -> tuple[list[Array], list[Array]]:
         return self._cells_in(self.layout)
 
+    def _level_totals(self, weights: Array) -> Array:
+        """Sum within each level and node, without building `indicators` for that alone."""
+        if "indicators" in vars(self) or not self.coded:
+            return self._transposed @ weights
+        return np.concatenate(
+            [accumulate(ends, weights, size) for ends, size in zip(self.coded, self.sizes)]
+        )
+
     def gram(self, weights: Array) -> Arrow:
         """Return Z'WZ as an arrow in `layout`; the weights may have either sign."""
         layout, (wing_cells, head_cells) = self.layout, self._cells
-        totals, coded = self._transposed @ weights, self.n_coded - self.n_shaft
+        totals, coded = self._level_totals(weights), self.n_coded - self.n_shaft
         half = accumulate(head_cells, weights, layout.n_head)
         half[layout.head_cells(*np.diag_indices(coded))] += totals[self.head[:coded]] / 2
         wing, head = layout.matrices(accumulate(wing_cells, weights, layout.n_wing), half)
@@ -230,9 +240,7 @@ class EffectDesign:
         if self.controls is not None:
             mixed = 2 * self.join(matrix.wing[:, coded:], matrix.head[:coded, coded:])
             own = np.ascontiguousarray(matrix.head[coded:, coded:])
-            step = max(1, _CHUNK // max(len(own), 1))
-            for first in range(0, self.n_rows, step):
-                rows = slice(first, first + step)
+            for rows in runs(self.n_rows, max(1, _CHUNK // max(len(own), 1))):
                 partner = self.controls[rows] @ own
                 if self.coded:
                     partner += self.indicators[rows] @ mixed

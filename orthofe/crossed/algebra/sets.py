@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from orthofe.arrays import Array
+from orthofe.arrays import Array, runs
 from orthofe.crossed.algebra.blocks import BlockDiagonal, Groups
 
 _SAMPLED_EDGES = 8
@@ -27,10 +27,12 @@ def label_nodes(pairs: Sequence[tuple[Array, ...]], size: int) -> Array:
 
 
 def _merge(labels: Array, tails: Array, heads: Array) -> Array:
-    tails, heads = labels[tails], labels[heads]
-    if not (apart := tails != heads).any():
+    apart = np.empty(len(tails), dtype=bool)
+    for run in runs(len(tails)):
+        apart[run] = labels[tails[run]] != labels[heads[run]]
+    if not apart.any():
         return labels
-    ends = tails[apart].astype(np.int32), heads[apart].astype(np.int32)
+    ends = labels[tails[apart]].astype(np.int32), labels[heads[apart]].astype(np.int32)
     graph = sparse.csr_array((np.ones(len(ends[0]), dtype=bool), ends), shape=(len(labels),) * 2)
     return connected_components(graph, directed=False)[1][labels]
 

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.linalg import block_diag
 
-from orthofe.arrays import Array
+from orthofe.arrays import Array, cross_product
 from orthofe.crossed.algebra.arrow import reciprocal, scale_rows
 from orthofe.crossed.algebra.by_factor import MeanProjection
-from orthofe.crossed.data import check_identified, cross_product
+from orthofe.crossed.data import check_identified
 from orthofe.crossed.factor_totals import debiased_rows
 from orthofe.crossed.mle import prune
 from orthofe.crossed.nls.effects import NLSStep

@@ -196,7 +196,7 @@ class ListedRows(Listed):
         self.listed, self.block, self.grid, self._pilot = listed, listed.block, grid, prior.theta
         self._mean, self.drift = (
             prior.mean[0, self.block.units],
-            prior.slope[0][:, self.block.units],
+            prior.slope[..., self.block.units][0],
         )
 
     def centre(self, theta: Array) -> Array:

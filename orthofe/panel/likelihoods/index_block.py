@@ -14,6 +14,7 @@ from orthofe.arrays import Array, apply_stacked, invert_stacked, whitener
 from orthofe.engine import debiasing
 from orthofe.families import Family, Rows
 from orthofe.panel.blocks import Block, Curvature
+from orthofe.panel.holding import gathered
 from orthofe.panel.likelihoods import straight
 from orthofe.panel.likelihoods.degeneracy import distinct_functions
 from orthofe.panel.regressors import (
@@ -46,8 +47,13 @@ class IndexBlock(Block):
         if panel.whitened is not None:
             self.loadings = panel.whitened.T[:, rows]
             self.spread = np.einsum("itn,jtn->ijn", self.loadings, self.loadings) / len(rows)
-        levels = panel.levels[:, units]
-        self.regressors: Regressors = panel.layout.take(rows, levels, self.loadings, panel.constant)
+
+    @gathered
+    def regressors(self) -> Regressors:
+        """The regressors, less the units' levels."""
+        panel = self.panel
+        levels = panel.levels.take(self.units, axis=1)
+        return panel.layout.take(self.rows, levels, self.loadings, panel.constant)
 
     @property
     def exog(self) -> Array:

@@ -20,7 +20,9 @@ from orthofe.engine.debiasing import error_slopes
 from orthofe.engine.differences import differentiate
 from orthofe.families.laws import Terms
 from orthofe.panel.blocks import Block, Curvature
+from orthofe.panel.holding import gathered
 from orthofe.panel.likelihoods.degeneracy import row_classes
+from orthofe.panel.regressors import Regressors
 from orthofe.series import Series, monomials
 
 _PIECE_ENTRIES = 1_500_000
@@ -50,10 +52,14 @@ class OutcomeBlock(Block):
     def __init__(self, panel: Any, units: Array, rows: Array) -> None:
         super().__init__(panel, units, rows)
         self.law = panel.law
-        self.regressors = panel.layout.take(rows, panel.levels[:, units], None, np.ones(1))
         self.offset = None
         if panel.offset is not None:
             self.offset = panel.offset[rows] - panel.offset_level[units]
+
+    @gathered
+    def regressors(self) -> Regressors:
+        """The regressors, less the units' levels."""
+        return self.panel.layout.take(self.rows, self.panel.levels[:, self.units], None, np.ones(1))
 
     def select(self, which: Any) -> Any:
         part = super().select(which)
