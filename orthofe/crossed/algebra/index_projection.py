@@ -18,6 +18,12 @@ _EXACT_FIT = 1 - 1e-9
 _TIGHT = 1e-9
 # With less information, the second-order terms of a row that is fitted exactly are rounding error.
 _RARE = 1e-8
+# A level this stiff has a square under the inverse of it, and would swamp the others' digits.
+_RIGID = 1e5
+# Under this information, a level's eigenvalue is rounding error.
+_LOST = 1e-13
+# Dividing by a smaller eigenvalue would raise rounding error above the solver's tolerance.
+_SLACK = 1e-5
 
 
 @dataclass(frozen=True)
@@ -39,11 +45,19 @@ def curvature(family: Family, endog: Array, index: Array) -> Curvature:
     residual = _with_slope(rows.residual, -rows.variance * rows.slopes[0])
     variance = _with_slope(rows.variance, rows.variance * rows.log_variance_slope)
     first, second = (_with_slope(rows.slopes[j - 1], rows.slope_derivative(j)) for j in (1, 2))
+    cross, own, ratio = row_terms(family, endog, residual, variance, first, second)
+    return Curvature(cross, own, as_series(ratio, first.basis))
+
+
+def row_terms(
+    family: Family, endog: Array, residual: Any, variance: Any, first: Any, second: Any
+) -> tuple[Any, Any, Any]:
+    """Return the fields of `Curvature` from the first two slopes, as arrays or as series."""
     own = variance * second * second
     for weight in family.kernel_weights(variance, 2)[1:]:
         own = own + weight * first**4
     ratio = residual * second + family.ratio_weights(endog, residual, variance, 2)[1] * first**2
-    return Curvature(variance * first * second, own, as_series(ratio, first.basis))
+    return variance * first * second, own, ratio
 
 
 class FirstOrder:
@@ -114,6 +128,35 @@ class FirstOrder:
         return influence, influence * self._drift
 
 
+class _Stiffness:
+    """The order-2 system within each level of the leading factor, as if it had no other effects.
+
+    A level has one eigenvalue that is not 1. It is near zero if one binary row holds most of the
+    level's information, and huge in a probit whose rows are all far out in a tail. ``rigid`` masks
+    the rows of those whose square is taken as zero.
+    """
+
+    def __init__(self, design: EffectDesign, information: Array, cross: Any, own: Any) -> None:
+        self.rigid, self._shares = np.zeros(design.n_rows, dtype=bool), None
+        if design.leader is None:
+            return
+        self._units = units = design.factors[design.leader]
+        total = np.maximum(np.bincount(units, information), _LOST)
+        terms = own - cross * (np.bincount(units, cross) / total)[units]
+        excess = 2 * (sums := np.bincount(units, terms)) / total**2
+        rigid = (excess > _RIGID) | (total == _LOST)
+        self.rigid = rigid[units]
+        if (odd := (np.abs(excess) > 0.5) & ~rigid).any():
+            relief = odd * (1 - 1 / np.maximum(1 + excess, _SLACK))
+            self._shares = terms * (relief / np.where(odd, sums, 1.0))[units]
+
+    def relieve(self, square: Array) -> Array:
+        """Apply the inverse of the levels' own systems."""
+        if self._shares is None:
+            return square
+        return square - np.bincount(self._units, self._shares * square)[self._units]
+
+
 class SecondOrderIndex(FirstOrder):
     """Rows at a reference index, projected on the first two orders of generalised scores.
 
@@ -141,8 +184,10 @@ class SecondOrderIndex(FirstOrder):
         self.exhausted = fitted & (rare | (family.trials == 1))
         cross = np.where(fitted & rare, 0.0, cross)
         own = np.where(self.exhausted, cross**2 / self.information, own)
-        scale = np.sqrt(self.information)
-        self.system = SecondOrder(self.squares.spread, self._smooth, cross, own, scale)
+        stiff = _Stiffness(design, self.information, cross, own)
+        self._live = ~stiff.rigid
+        terms = cross * self._live, own * self._live, np.sqrt(self.information)
+        self.system = SecondOrder(self.squares.spread, self._smooth, *terms, stiff.relieve)
 
     def _smooth(self, loading: Array) -> Array:
         return self.design.quadratic(self.inverse.sandwich(self.design.gram(loading)))
@@ -151,11 +196,13 @@ class SecondOrderIndex(FirstOrder):
     def forcing(self) -> Array:
         """The rows' coefficients of Q in the second-order scores."""
         cancelling = self.system.cross * self.step - (self.information * self.step) ** 2 / 2
-        return np.where(self.exhausted, cancelling, self.terms.ratio.value)
+        return np.where(self.exhausted, cancelling, self.terms.ratio.value) * self._live
 
     @cached_property
     def powers(self) -> Powers:
-        return self.system.solve(self.step, self.step**2, self.forcing, 1e-11, self._guess)
+        return self.system.solve(
+            self.step, self.step**2 * self._live, self.forcing, 1e-11, self._guess
+        )
 
     @cached_property
     def residual(self) -> Array:
@@ -182,7 +229,7 @@ class SecondOrderIndex(FirstOrder):
 
     def _adjoint(self, first: Any, second: Array, tol: float = _TIGHT) -> tuple[Array, Array]:
         """Solve the symmetric system for a functional; its derivative needs no further solve."""
-        forcing = np.where(self.exhausted, self.system.cross * first, second)
+        forcing = np.where(self.exhausted, self.system.cross * first, second) * self._live
         dual, powers, terms = self.system.solve(first, 0.0, forcing, tol), self.powers, self.terms
         paired = self.squares.spread(dual.loading * self.step)
         chained = self.inverse.chain(self.design.gram(dual.loading), self._loaded)

@@ -60,7 +60,8 @@ class SecondOrder:
     """The system for one reference value of the effects.
 
     ``spread`` applies Z inv(H) Z'. ``smooth`` takes p to tr(Q inv(H) (sum of pQ) inv(H)).
-    ``cross`` and ``own`` are c and q. ``scale`` makes the rows' values of m comparable.
+    ``cross`` and ``own`` are c and q. ``scale`` makes the rows' values of m comparable, and
+    ``precondition`` roughly inverts the system.
     """
 
     spread: Callable[[Array], Array]
@@ -68,6 +69,7 @@ class SecondOrder:
     cross: Any
     own: Any
     scale: Array
+    precondition: Callable[[Array], Array] = np.asarray
 
     def solve(
         self, first: Any, base: Any, forcing: Any, tol: float, guess: Array | None = None
@@ -81,9 +83,9 @@ class SecondOrder:
         def multiply(scaled: Array) -> Array:
             square = scaled / scale
             inner = own * square - cross * self.spread(cross * square)
-            return scaled + 2 * scale * self.smooth(inner)
+            return scale * self.precondition(square + 2 * self.smooth(inner))
 
-        right = scale * (base + 2 * self.smooth(forcing - cross * first))
+        right = scale * self.precondition(base + 2 * self.smooth(forcing - cross * first))
 
         def solves(scaled: Array, within: float) -> bool:
             return bool(np.linalg.norm(multiply(scaled) - right) <= within * np.linalg.norm(right))
