@@ -57,7 +57,6 @@ class Problem:
         """Build the equation, with the arguments of `first_step` and the user's ridge."""
         choice, guess = self.structure.translate(choice, guess)
         fold = Fold(self, choice, guess, parts, ridge)
-        fold.usage.reasons |= self.structure.left_out()
         fold.usage.check_not_empty()
         return fold
 
@@ -85,12 +84,17 @@ class Fold:
     def step(self) -> Any:
         """The first step, which some equations leave until effects or averages are asked for."""
         problem = self.problem
-        return first_step(problem.structure, problem.order, self.choice, self.parts, self.guess)
+        step = first_step(problem.structure, problem.order, self.choice, self.parts, self.guess)
+        return self._counting_left_out(step)
 
     @cached_property
     def equation(self) -> Equation:
         """The estimating equation."""
-        return self.problem.equation(self)
+        return self._counting_left_out(self.problem.equation(self))
+
+    def _counting_left_out(self, part: Any) -> Any:
+        part.usage.reasons |= self.problem.structure.left_out()
+        return part
 
     @property
     def usage(self) -> Usage:

@@ -81,10 +81,13 @@ class Plan:
 class Part:
     """A partition's fit at ``theta``, which need not solve its own equation.
 
-    The first ``n_skipped`` of its ``rows`` are the anchor's, and not its own.
+    The first ``n_skipped`` of its ``rows`` are the anchor's, and not its own. Effects and
+    predictions do not need its equation ``linearized``.
     """
 
-    def __init__(self, plan: Plan, theta: Array, anchor: pd.DataFrame, own: Any) -> None:
+    def __init__(
+        self, plan: Plan, theta: Array, anchor: pd.DataFrame, own: Any, linearized: bool
+    ) -> None:
         self.plan, self.rows, self.n_skipped = plan, anchor, 0
         if own is not None:
             unit = plan.recipe.unit
@@ -97,8 +100,9 @@ class Part:
         if plan.prior is not None:
             references = fold.step.references
             references.prior = plan.prior.on(references.panel)
-        fold.usage.reasons |= fit.problem.structure.left_out()
-        self.result = fold.finish(theta, fold.equation.linearize(theta))
+        self.result: Any = None
+        if linearized:
+            self.result = fold.finish(theta, fold.equation.linearize(theta))
         solution = Solution(theta, self.result, True, 0, 0 * theta, [fold])
         fit.estimate = Estimate([solution], fit.problem.observations, bool(options.clusters))
 
@@ -120,7 +124,8 @@ def visit(
     read: Callable[[Part], Any],
     plan: Plan,
     theta: Array,
+    linearized: bool,
 ) -> Any:
     """Read something from the fit of the anchor, with a partition's other units if one is given."""
     with quietly(), reusing_memory(), np.errstate(all="ignore"):
-        return read(Part(plan, theta, anchor, own))
+        return read(Part(plan, theta, anchor, own, linearized))

@@ -94,7 +94,8 @@ class Solved:
             tasks = [dask.delayed(whole)(pilot.rows)]
         else:
             partitions = Partitions.of(source, pilot, self.plan, self.clusters)
-            tasks = partitions.tasks(partial(_read_part, read=read), self.solution.theta)
+            theta = self.solution.theta
+            tasks = partitions.tasks(partial(_read_part, read=read), theta, linearized=False)
         return dask_module("dask.dataframe").from_delayed(tasks, verify_meta=False)
 
 

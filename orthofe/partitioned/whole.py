@@ -47,9 +47,11 @@ class Partitions:
         plan.check(larger, np.isin(ranks(rows[unit]), ranks(small[unit]))[larger.sample.positions])
         return cls(source.partitions(extra, len(plan.columns)), anchor, plan)
 
-    def tasks(self, read: Callable[[Part], Any], theta: Array) -> list[Any]:
+    def tasks(
+        self, read: Callable[[Part], Any], theta: Array, linearized: bool = True
+    ) -> list[Any]:
         """Return the task of reading the anchor alone, and then those of the partitions."""
-        task = partial(visit, read=read, plan=self.plan, theta=theta)
+        task = partial(visit, read=read, plan=self.plan, theta=theta, linearized=linearized)
         alone = dask_module().delayed(task)(None, self.anchor)
         return [alone, *each(task, self.frame, self.anchor)]
 

@@ -137,6 +137,13 @@ def test_a_pilots_prior_moves_estimates_little_and_partitioning_not_at_all(data,
     assert_same(OrthoLogit.from_formula(formula, by_year).fit(tol=1e-13), found, rtol=1e-9)
 
 
+def test_a_study_with_several_columns_at_one_time_is_that_in_memory(data, small_partitions):
+    formula = "z ~ x + i(year, ref=2002):job | id"
+    found, expected = (one._event_study(None) for one in both(data, OrthoOLS, formula))
+    assert (np.count_nonzero(expected.contrasts, axis=1) > 1).all()
+    assert_allclose(found.contrasts, expected.contrasts)
+
+
 @pytest.mark.parametrize("formula", ["y ~ center(x) + D | id", "y ~ x + D | id + year"])
 def test_data_that_fit_in_one_partition_give_the_ordinary_fit(data, formula):
     found, expected = both(data, OrthoLogit, formula)
