@@ -1,104 +1,59 @@
 """Order 2 in all the effects, where each period has many units, at the cost of a panel.
 
-The unit effects are projected out as in any panel. The period effects are estimated with the
-coefficients, and their noise leaves a bias of order periods over units, which is small enough
-for its first-order term to remove it (Fernandez-Val and Weidner 2016).
+The unit effects are projected out as in any panel, and the period effects are estimated with the
+coefficients. That equation and its averages are then moved to those of `PeriodPowers`, so that the
+choice between this route and the exact projection moves no estimate.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from orthofe.arrays import Array, total_by
+from orthofe.arrays import Array, solve_scaled, total_by
+from orthofe.crossed.period_powers import PeriodPowers
 from orthofe.crossed.period_prior import PeriodReferences
 from orthofe.crossed.periods import PeriodEffects, Periods, PeriodStep
-from orthofe.estimation.equation import Linearization
+from orthofe.estimation.equation import Equation, Linearization
 from orthofe.estimation.first_step import Step
 from orthofe.estimation.problem import Fold, Problem
+from orthofe.estimation.solver import solve
 from orthofe.estimation.subgroups import Debias
 from orthofe.estimation.target import Averaging, Target, Totals
 from orthofe.estimation.usage import Reason
-from orthofe.panel.blocks import Panel, informations
+from orthofe.panel.blocks import Panel
 from orthofe.panel.equation import PanelEquation
 from orthofe.panel.totals import Expansion, panel_totals
 from orthofe.series import Series, as_series
 
-# With fewer informative rows in a period, terms beyond the first begin to matter.
-FEWEST_UNITS = 100
-# With fewer periods than this for each of those rows, the term is under 0.01 standard errors.
-_NEGLIGIBLE = 1e-3
+# With fewer informative rows in a period, or fewer rows in all, the limit is too rough.
+FEWEST_UNITS, SMALLEST_SAMPLE = 200, 5_000
 # With this many, a period effect's noise is a twentieth of that in a unit's.
 _UNSHRUNK = 10_000
-
-
-@dataclass(frozen=True)
-class Noise:
-    """What the noise in the period effects does, taken at the prior's pilot estimates.
-
-    ``variance`` is that of each row's index. It lowers each unit's fitted effect by ``drift``, and
-    the equation by ``moment``.
-    """
-
-    variance: Array
-    drift: Array
-    moment: Array
+# The equation is moved where a step would change a typical index by less than this.
+_NEAR = 1e-2
 
 
 class _NoisyStep(PeriodStep):
-    """A first step that also knows the period effects' noise."""
+    """A first step that also knows the projection on the period effects."""
+
+    _powers: PeriodPowers | None = None
 
     def reported(self, theta: Array) -> tuple[Step, Array]:
         """Shrink the period effects too, unless they are so precise that it would not show."""
         structure = self.structure
         if structure.periods.fewest >= _UNSHRUNK:
             return self, theta
-        step = structure.crossed.step
-        step.usage.reasons |= structure.left_out()
-        return step, theta[: structure.k]
+        return structure.crossed.step, theta[: structure.k]
 
-    @cached_property
-    def noise(self) -> Noise | None:
-        """The noise, or None where it cannot matter."""
-        panel, periods, k = self.structure.panel, self.structure.periods, self.structure.k
-        if panel.profiled or periods.size < _NEGLIGIBLE * periods.fewest:
-            return None
-        prior, blocks = self.references.prior, panel.blocks(panel.usable)
-        theta, effects = prior.theta, prior.modes
-        information = informations(blocks, theta, effects)[0][k:, k:]
-        covariance = np.pad(np.linalg.pinv(information, hermitian=True), (0, 1))
-        variance, drift = np.zeros(len(panel.units)), np.zeros(panel.n_units)
-        moment, squares, expected = np.zeros(len(theta)), 0.0, 0.0
-        for block in blocks:
-            rows = block.family(theta).rows(
-                block.endog, block.index(theta, effects[:, block.units]), 2
-            )
-            total = rows.information.sum(axis=0)
-            # Each unit's effect absorbs its information-weighted mean of the period effects.
-            means = (
-                block.regressors.by_unit(rows.information / total) + panel.levels[:, block.units]
-            )
-            absorbed = covariance[:, :-1] @ means[k:]
-            codes = [one[block.rows].astype(np.intp) for one in periods.dummies.codes]
-            own = (means[k:] * absorbed[:-1]).sum(axis=0) + sum(
-                sum(covariance[one, other] for other in codes)
-                - 2 * np.take_along_axis(absorbed, one, axis=0)
-                for one in codes
-            )
-            bend = rows.variance * rows.slopes[0] * rows.slopes[1] * own
-            variance[block.rows], drift[block.units] = own, bend.sum(axis=0) / total
-            moment += block.regressors.total(bend - rows.information * drift[block.units])
-            if not panel.family.has_law:
-                leverage = rows.information / total
-                squares += np.square(rows.score - leverage * rows.score.sum(axis=0)).sum()
-                expected += (rows.information * (1 - leverage)).sum()
-        # Shares are less noisy than their information says.
-        scale = squares / expected if expected else 1.0
-        return Noise(scale * variance, scale * drift, scale * moment)
+    def powers(self, theta: Array) -> PeriodPowers:
+        """Return the projection on all the effects; the last one is kept."""
+        if self._powers is None or not np.array_equal(self._powers.theta, theta):
+            self._powers = PeriodPowers(self.structure.periods, self.reference, theta)
+        return self._powers
 
 
 class NoisyPeriods(PeriodEffects):
@@ -126,8 +81,40 @@ class NoisyPeriods(PeriodEffects):
         return result.scores
 
 
+class _Steered(Equation):
+    """An equation with one Jacobian for every theta, which is enough to approach its root."""
+
+    def __init__(self, equation: Equation, jacobian: Array) -> None:
+        self.equation, self.jacobian = equation, jacobian
+        self._last = np.empty(0), np.empty(0)
+
+    def moment(self, theta: Array) -> Array:
+        if not np.array_equal(theta, self._last[0]):
+            self._last = theta, self.equation.moment(theta)
+        return self._last[1]
+
+    def linearize(self, theta: Array) -> Linearization:
+        return Linearization(self.moment(theta), np.empty(0), self.jacobian, -self.jacobian)
+
+
 class PeriodEquation(PanelEquation):
-    """The panel's equation with the periods' term, on the rows that the crossed one would keep."""
+    """The panel's equation plus its ``gap`` to the crossed one, on the rows that it would keep."""
+
+    def __init__(self, fold: Fold) -> None:
+        super().__init__(fold)
+        reference = self.step.reference
+        pilot, score = reference.prior.theta, self.score
+        jacobian = score.rough_jacobian(pilot)
+        self._jacobian = score.linearize(pilot).jacobian if jacobian is None else jacobian
+        root = solve(_Steered(score, self._jacobian), pilot, self.metric, tol=_NEAR)
+        if not root.converged:
+            root = solve(score, pilot, self.metric, tol=_NEAR)
+            self._jacobian = root.linearization.jacobian
+        powers = self.step.powers(root.theta)
+        moment = np.sum([b.regressors.total(powers.of(b).residual) for b in reference.blocks], 0)
+        self.gap = moment - root.linearization.moment
+        if self.guess is None and root.converged:
+            self.start = root.theta - solve_scaled(self._jacobian, moment)
 
     def _drop_uninformative(self) -> None:
         alone = self.panel.count(self.usage.rows) == 1
@@ -135,19 +122,21 @@ class PeriodEquation(PanelEquation):
             self.usage.drop(Reason.SINGLE_ROW, alone[self.panel.units])
 
     def moment(self, theta: Array) -> Array:
-        noise = self.step.noise
-        return super().moment(theta) + (0.0 if noise is None else noise.moment)
+        return super().moment(theta) + self.gap
 
     def linearize(self, theta: Array) -> Linearization:
-        result, noise = super().linearize(theta), self.step.noise
-        return result if noise is None else replace(result, moment=result.moment + noise.moment)
+        result = super().linearize(theta)
+        return replace(result, moment=result.moment + self.gap)
+
+    def rough_jacobian(self, theta: Array) -> Array | None:
+        return self._jacobian if self.guess is None else super().rough_jacobian(theta)
 
     def finish(self, theta: Array, result: Linearization) -> Linearization:
         """Give each row its own projected score, which is too small by its leverage."""
         if not self.step.structure.by_row:
             return result
         scores, room = np.zeros((len(theta), len(self.step.signs))), np.ones(len(self.step.signs))
-        everyone, noise = self.step.reference.at(theta), self.step.noise
+        everyone, powers = self.step.reference.at(theta), self.step.powers(theta)
         for block in self.blocks:
             effects = everyone[:, block.units]
             information = (
@@ -155,9 +144,8 @@ class PeriodEquation(PanelEquation):
             )
             residuals = block.residuals(theta, effects, int(self.order))
             scores[:, block.rows] = block.regressors.net(information).array() * residuals
-            room[block.rows] -= information / information.sum(axis=0)
-            if noise is not None:
-                room[block.rows] -= information * noise.variance[block.rows]
+            variance = 1 / information.sum(axis=0) + powers.variance(block, information)
+            room[block.rows] -= information * variance
         return replace(
             result, scores=scores.T, inflation=np.where(room > 1e-9, room, np.inf) ** -0.5
         )
@@ -177,9 +165,12 @@ def period_totals(step: _NoisyStep, request: Averaging) -> Totals:
             contributions = total_by(step.panel.units, contributions, step.panel.n_units)
         jacobian = np.pad(totals.jacobian, ((0, 0), (0, structure.periods.size)))
         return Totals(contributions, jacobian, totals.rows)
-    targets = PeriodEffects.adapt(structure, request.targets)
-    if request.order >= 2 and step.noise is not None:
-        targets = [_Denoised(target, step.noise, step.panel.units) for target in targets]
+    if request.order < 2:
+        targets = structure.shifted(request.targets)
+    else:
+        shift, *gaps = _gaps(step, theta, request.order)
+        shifted = structure.shifted(request.targets, shift)
+        targets = [_Moved(target, *gaps) for target in shifted]
     totals = panel_totals(step, request := replace(request, targets=targets))
     return replace(totals, contributions=_by_row(step, request)) if structure.by_row else totals
 
@@ -203,19 +194,39 @@ def _by_row(step: _NoisyStep, request: Averaging) -> Array:
     return sums
 
 
+def _gaps(step: _NoisyStep, theta: Array, order: int) -> Array:
+    """Return what each row adds to the panel's index, and to the two powers of its error.
+
+    Above order 2 there is no crossed projection to follow, so only the periods' noise counts.
+    """
+    powers, gaps = step.powers(theta), np.zeros((3, len(step.signs)))
+    for block in powers.blocks:
+        effects = powers.effects[:, block.units]
+        if order == 2:
+            own, (error, square) = powers.of(block), block.errors(theta, effects, block.spread, 2)
+            gaps[:, block.rows] = own.shift, own.error - error, own.square - square
+        else:
+            rows = block.family(theta).rows(block.endog, block.index(theta, effects), 2)
+            gaps[2, block.rows] = -(variance := powers.variance(block, rows.information))
+            bend = rows.variance * rows.slopes[0] * rows.slopes[1] * variance
+            gaps[1, block.rows] = bend.sum(axis=0) / rows.information.sum(axis=0)
+    return gaps
+
+
 @dataclass(frozen=True)
-class _Denoised(Target):
-    """A target of the index, less the bias from the noise in the period effects."""
+class _Moved(Target):
+    """A target of the index, debiased as if the powers of the error were larger by these."""
 
     target: Target
-    noise: Noise
-    units: Array
+    error: Array
+    square: Array
     through_index = True
 
     def expand(self, theta: Array, effects: Sequence[Series], rows: Array) -> Series:
         series = as_series(self.target.expand(theta, effects, rows), effects[0].basis)
-        drift, variance = self.noise.drift[self.units[rows[0]]], self.noise.variance[rows]
-        return series + (series.coefficient(1) * drift - series.coefficient(2) * variance)
+        return series + (
+            series.coefficient(1) * self.error[rows] + series.coefficient(2) * self.square[rows]
+        )
 
     def gradient(
         self, theta: Array, effects: Sequence[Series], rows: Array, debias: Debias

@@ -179,6 +179,11 @@ class PeriodEffects(PanelEffects):
             choice, guess = [units], np.zeros(self.k) if guess is None else guess
         return choice, None if guess is None else np.r_[guess[: self.k], periods]
 
+    def shifted(self, targets: Sequence[Target], more: Array | None = None) -> Sequence[Target]:
+        """Return targets that add the period effects, and any ``more``, to each row's index."""
+        shift = _Shift(self.periods, self.k, more)
+        return [_Shifted(target, shift) for target in targets]
+
     def adapt(self, targets: Sequence[Target]) -> Sequence[Target]:
         if not all(target.through_index for target in targets):
             design = self.periods.design.subset(self.usable)
@@ -188,21 +193,21 @@ class PeriodEffects(PanelEffects):
                     "Above order 2, averages of the separate effects need the largest factor "
                     "first in groups. Reorder them."
                 )
-        shift = _Shift(self.periods, self.k)
-        return [_Shifted(target, shift) for target in targets]
+        return self.shifted(targets)
 
 
 class _Shift:
     """Adds the period effects to a unit's, once for all the targets that visit the same rows."""
 
-    def __init__(self, periods: Periods, k: int) -> None:
-        self.periods, self.k, self._key = periods, k, (None, None, None)
+    def __init__(self, periods: Periods, k: int, more: Array | None) -> None:
+        self.periods, self.k, self.more, self._key = periods, k, more, (None, None, None)
         self._summed: list[Series] = []
 
     def summed(self, theta: Array, effects: Sequence[Series], rows: Array) -> list[Series]:
         """Return the effects' part of the index."""
         if not all(new is old for new, old in zip((theta, effects, rows), self._key)):
-            self._summed = [effects[0] + self.periods.dummies.times(theta[self.k :], rows)]
+            shift = self.periods.dummies.times(theta[self.k :], rows)
+            self._summed = [effects[0] + (shift if self.more is None else shift + self.more[rows])]
             self._key = theta, effects, rows  # type: ignore[assignment]
         return self._summed
 

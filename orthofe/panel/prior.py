@@ -24,7 +24,7 @@ from orthofe.panel.modes import find_modes, pooled_fit, with_variances
 _FLOOR = 0.1
 _ROUNDS = 100
 # Any prior is valid, so a large sample, where a round is costly, stops the EM early.
-_LARGE_SAMPLE, _TOLERANCE, _LOOSE_TOLERANCE = 50_000, 1e-8, 1e-2
+_LARGE_SAMPLE, _TOLERANCE, _LOOSE_TOLERANCE = 50_000, 1e-6, 1e-2
 
 
 @dataclass(frozen=True)
@@ -140,6 +140,8 @@ def _index_slope(panel: Panel, blocks: Sequence[Block], theta: Array, mean: Arra
 
 def _clip(variance: Array, precision: Array, low: float, high: float) -> Array:
     """Bound a variance matrix between two multiples of the inverse of ``precision``."""
+    if len(variance) == 1:
+        return np.clip(variance, low / precision, high / precision)
     root = np.linalg.cholesky(precision)
     values, vectors = np.linalg.eigh(root.T @ variance @ root)
     back = linalg.solve_triangular(root.T, vectors, check_finite=False)
@@ -238,8 +240,9 @@ class _Pilot:
         theta_block = theta_block - sum((c * weights) @ r.T for c, r in zip(cross, response))
         mixed = np.einsum("ij,jkr->kir", precision, response @ weighted.T)
         mixed = mixed.reshape(n_free, self.coefficients.size)
-        prior_block = np.block([[(weighted * m) @ covariates.T for m in row] for row in marginal])
-        hessian = np.block([[theta_block, mixed], [mixed.T, prior_block]])
+        prior_rows = [np.hstack([(weighted * m) @ covariates.T for m in row]) for row in marginal]
+        lower = np.hstack([mixed.T, np.vstack(prior_rows)])
+        hessian = np.vstack([np.hstack([theta_block, mixed]), lower])
         gradient = np.r_[
             joint.theta_score[:n_free] / self.total
             - np.einsum("ikn,in->k", cross, own_step * weights),

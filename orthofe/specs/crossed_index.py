@@ -5,7 +5,7 @@ from typing import Any
 from orthofe.arrays import Array
 from orthofe.crossed.data import has_small_basis
 from orthofe.crossed.effects import CrossedEffects
-from orthofe.crossed.period_noise import FEWEST_UNITS, NoisyPeriods
+from orthofe.crossed.period_noise import FEWEST_UNITS, SMALLEST_SAMPLE, NoisyPeriods
 from orthofe.crossed.periods import PeriodEffects, PeriodForm, has_periods
 from orthofe.estimation.equation import Order
 from orthofe.estimation.first_step import Effects, Structure
@@ -57,7 +57,7 @@ class CrossedSpecification(IndexSpecification):
             self.order == 2
             and not (data.family.linear or data.weighted)
             and has_periods(design)
-            and design.n_rows >= FEWEST_UNITS * sorted(design.sizes)[-2]
+            and design.n_rows >= max(FEWEST_UNITS * sorted(design.sizes)[-2], SMALLEST_SAMPLE)
             and form.periods.fewest >= FEWEST_UNITS
             and bool((form.periods.usable == form.crossed.usable).all())
         )

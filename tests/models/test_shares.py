@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from panel_data import MODELS, assert_same_fit, make_panel, noisy_effects
+from panel_data import MODELS, allow_small_panels, assert_same_fit, make_panel, noisy_effects
 from scipy import special
 
 from orthofe import NoOrthogonalMomentError, OrthoError, OrthoLogit, OrthoPoisson, OrthoWarning
@@ -193,6 +193,7 @@ def test_global_takes_unequal_trials_as_rows():
 
 def test_many_units_in_a_period_give_the_crossed_projection(monkeypatch):
     data = share_panel(units=130, lengths=(12,), most=12)
+    allow_small_panels(monkeypatch)
     fast = [model(data, "x | id + t").fit() for model in (shares, counts)]
     monkeypatch.setattr("orthofe.specs.crossed_index.FEWEST_UNITS", 10**9)
     for model, result in zip((shares, counts), fast):

@@ -1,9 +1,10 @@
 """Dummies held by their codes give what their columns give, and both routes one answer."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from panel_data import MODELS, assert_same_fit, make_panel
+from panel_data import MODELS, allow_small_panels, assert_same_fit, make_panel
 
 from orthofe import OrthoLogit
 from orthofe.crossed.period_noise import NoisyPeriods
@@ -52,6 +53,7 @@ def test_the_jacobian_with_many_columns_is_the_moments_slope():
 
 
 def by_both_routes(monkeypatch, run):
+    allow_small_panels(monkeypatch)
     panel = run()
     monkeypatch.setattr(crossed_index, "FEWEST_UNITS", 10**9)
     return panel, run()
@@ -103,6 +105,42 @@ def test_the_route_changes_no_option(options, monkeypatch):
     assert_close(panel.get_margeff(), crossed.get_margeff(), errors=0.06)
 
 
+@pytest.mark.parametrize(("kind", "scale"), [("logit", 2.0), ("probit", 1.2)])
+def test_a_large_sample_with_strong_period_effects_gives_the_crossed_fit(kind, scale, monkeypatch):
+    # Here the panel's own equation of order 2 is up to 0.3 standard errors from the crossed one.
+    rng = np.random.default_rng(0)
+    ids, years = np.divmod(np.arange(60_000), 4)
+    effect = rng.normal(size=15_000)[ids] + np.array([0.6, -0.4, 0.5, -0.7])[years]
+    data = pd.DataFrame({"id": ids, "t": years, "x": rng.normal(size=len(ids)) + effect / 2})
+    noise = (rng.logistic if kind == "logit" else rng.normal)(size=len(ids))
+    data["y"] = scale * (data.x + effect / 2) + noise > 0
+    panel, crossed = by_both_routes(
+        monkeypatch, MODELS[kind].from_formula("y ~ x | id + t", data).fit
+    )
+    for left, right in [(panel, crossed), (panel.get_margeff(), crossed.get_margeff())]:
+        assert np.all(np.abs(left.params - right.params) < 0.05 * right.bse)
+
+
+def test_the_crossed_probit_is_not_moved_by_units_far_out_in_a_tail(monkeypatch):
+    data = make_panel("probit", 1000, [1, 2, 3, 3])
+    far = data.id.isin(range(0, 400, 7))
+    data.loc[far, "x"] += 2 + data.id[far] / 10
+    data.loc[far, "y"] = 1
+    model = MODELS["probit"].from_formula("y ~ x + d | id + t", data)
+    panel, crossed = by_both_routes(monkeypatch, model.fit)
+    assert crossed.converged and isinstance(panel._fit.problem.structure, NoisyPeriods)
+    for left, right in [(panel, crossed), (panel.get_margeff(), crossed.get_margeff())]:
+        assert np.all(np.abs(left.params - right.params) < 0.05 * right.bse)
+
+
+def test_averages_above_order_2_allow_for_the_periods_noise():
+    data = make_panel("logit", 260, [40])
+    result = OrthoLogit.from_formula("y ~ x + d | id + t", data).fit()
+    assert isinstance(result._fit.problem.structure, NoisyPeriods)
+    second, third = (result.get_margeff(order=order) for order in (2, 3))
+    assert np.all(np.abs(third.params - second.params) < 0.01 * second.bse)
+
+
 def test_variance_components_by_both_routes(monkeypatch):
     model = OrthoLogit.from_formula("y ~ x | id + t", make_panel("logit", 300, [6, 8]))
     panel, crossed = by_both_routes(monkeypatch, lambda: model.fit().variance_components())
@@ -110,7 +148,8 @@ def test_variance_components_by_both_routes(monkeypatch):
     assert_allclose(panel.se, crossed.se, rtol=0.03)
 
 
-def test_the_jackknife_refits_by_the_same_route():
+def test_the_jackknife_refits_by_the_same_route(monkeypatch):
+    allow_small_panels(monkeypatch)
     data = make_panel("logit", 240, [6]).assign(group=lambda d: d.id % 3)
     result = OrthoLogit.from_formula("y ~ x | id + t", data).fit(
         cov_type="jackknife", cluster="group"
