@@ -1,6 +1,7 @@
 """The array type, and linear algebra on stacks of small matrices with units on the last axis."""
 
 from collections.abc import Iterator
+from functools import reduce
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -30,6 +31,10 @@ def runs(n_rows: int, length: int = 8192) -> Iterator[slice]:
 
 def total_by(codes: Array, values: Array, size: int) -> Array:
     """Sum the rows of ``values``, a vector or a matrix, within each of ``size`` codes."""
+    if values.ndim == 1 and is_huge(len(values)) and not values.flags.writeable:
+        # NumPy would copy all of an array that is read-only.
+        parts = runs(len(values), len(values) // 8 + 1)
+        return reduce(np.add, (np.bincount(codes[run], values[run], size) for run in parts))
     if values.ndim == 1:
         return np.bincount(codes, values, size)
     totals = np.empty((size, values.shape[1]))

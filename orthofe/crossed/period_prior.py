@@ -40,7 +40,7 @@ class PeriodReferences(References):
         panel: Any = self.panel
         blocks = panel.blocks(panel.usable)
         part = sketch(blocks) or blocks
-        pooled = _Ascent(part, np.ones((1, panel.n_units)), self.k)
+        pooled = _Ascent(part, np.ones((1, panel.n_units)), self.k, panel.offset_level)
         for _ in range(ROUNDS):
             if not pooled.advance(0.0) > LOOSE_TOLERANCE:
                 break
@@ -54,7 +54,7 @@ class PeriodReferences(References):
             for _ in range(ROUNDS):
                 if not ascent.advance(variance) >= tolerance:
                     break
-        mean, slope = ascent.mean(), ascent.slope(transfer, variance)
+        mean, slope = ascent.mean(everyone=True), ascent.slope(transfer, variance)
         modes, precision = mean + ascent.deviations, np.full((1, 1), 1 / variance)
         return Prior(ascent.theta, modes[None], mean[None], slope, precision)
 
@@ -78,7 +78,7 @@ def _features(blocks: Sequence[Any], pooled: _Ascent, k: int) -> tuple[Array, Ar
     Rows count by their information in the pooled fit. The basis spans the units' means of the
     regressors and the offset, and what the period effects' fit to those columns adds to the means.
     """
-    panel, mean = blocks[0].panel, pooled.mean()
+    panel, mean = blocks[0].panel, pooled.mean(everyone=True)
     size, levels = panel.layout.size, np.vstack([panel.levels, panel.offset_level])
     gram, total = np.zeros((size + 1, size + 1)), np.zeros(panel.n_units)
     for block in blocks:
@@ -115,31 +115,41 @@ class _Ascent:
     which blocks work, has ``base`` and the regressors' levels too.
     """
 
-    def __init__(
-        self, blocks: Sequence[Any], features: Array, free: int, base: Array | None = None
-    ) -> None:
-        self.blocks, self.features, panel = blocks, features, blocks[0].panel
+    def __init__(self, blocks: Sequence[Any], features: Array, free: int, base: Array) -> None:
+        self.features, panel = features, blocks[0].panel
         self.levels, self.size = panel.levels, panel.layout.size
-        self.base, self.centre = panel.offset_level if base is None else base, panel.levels.mean(1)
+        self.base, self.centre = base, panel.levels.mean(1)
+        self._cover(blocks)
         self.free = np.r_[:free, self.size : self.size + len(features)]
         self.coefficients = np.zeros(self.size + len(features))
         self.deviations, self.information = np.zeros((2, panel.n_units))
         if panel.family.multiplicative:
             expected = sum(np.exp(index).sum() for _, index in self._indices())
             self.coefficients[self.size] = np.log(sum(b.endog.sum() for b in blocks) / expected)
-        self._hessian, self._moved = np.empty(0), np.inf
+
+    def _cover(self, blocks: Sequence[Any]) -> None:
+        """Take these blocks; if they are a small part, products skip the other units."""
+        self.blocks, self._hessian, self._moved = blocks, np.empty(0), np.inf
+        units = np.concatenate([block.units for block in blocks])
+        self._units: Any = units if 2 * len(units) < len(self.base) else slice(None)
+        self._loadings = self.levels[:, self._units], self.features[:, self._units]
 
     @property
     def theta(self) -> Array:
         return self.coefficients[: self.size]
 
-    def _through_units(self, coefficients: Array) -> Array:
+    def _through_units(self, coefficients: Array, everyone: bool = False) -> Array:
         theta, rest = np.split(coefficients, [self.size])
-        return theta @ self.levels - theta @ self.centre + rest @ self.features
+        levels, features = (self.levels, self.features) if everyone else self._loadings
+        moves = np.zeros(len(self.base))
+        moves[slice(None) if everyone else self._units] = (
+            theta @ levels - theta @ self.centre + rest @ features
+        )
+        return moves
 
-    def mean(self) -> Array:
-        """Return each unit's mean index without its deviation."""
-        return self.base + self._through_units(self.coefficients)
+    def mean(self, everyone: bool = False) -> Array:
+        """Return the mean index without the deviation, of the blocks' units or of everyone."""
+        return self.base + self._through_units(self.coefficients, everyone)
 
     def _indices(self) -> Iterator[tuple[Any, Array]]:
         effects = (self.mean() + self.deviations)[None]
@@ -147,7 +157,8 @@ class _Ascent:
 
     def extend(self, blocks: Sequence[Any], variance: float) -> None:
         """Go on with more blocks, from their units' modes."""
-        self.blocks, self._moved, mean = blocks, np.inf, self.mean()[None]
+        self._cover(blocks)
+        mean = self.mean()[None]
         for block in blocks:
             centre, precision = mean[:, block.units], np.full((1, 1), 1 / variance)
             modes = find_modes(block, self.theta, centre, centre, precision, LOOSE_TOLERANCE)[0]
@@ -169,8 +180,8 @@ class _Ascent:
             parts.append((curvature, own, variance * shrink, np.abs(score) > EXACT))
             if renew:
                 self._add_hessian(block, curvature, variance * shrink)
-        gradient[:size] += self.levels @ pulls - self.centre * pulls.sum()
-        gradient[size:] = self.features @ pulls
+        gradient += np.concatenate([one @ pulls[self._units] for one in self._loadings])
+        gradient[:size] -= self.centre * pulls.sum()
         step = np.zeros(len(gradient))
         step[self.free] = _solve(self._hessian[np.ix_(self.free, self.free)], gradient[self.free])
 

@@ -4,10 +4,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import combinations
+from typing import TypeAlias
 
 import numpy as np
 
 from orthofe.arrays import Array, runs, total_by
+
+# The observations' influences, or a function that gives those of a run of them.
+Influence: TypeAlias = Array | Callable[[slice], Array]
+_RUN = 100_000
 
 
 @dataclass(frozen=True)
@@ -24,24 +29,23 @@ class Sandwich:
 
 
 def sandwich(
-    influence: Array, used: Array, clusters: Sequence[Array] = (), correction: bool = True
+    influence: Influence, used: Array, clusters: Sequence[Array] = (), correction: bool = True
 ) -> Sandwich:
     """Sum the outer products of the used observations' influences, within any clusters."""
     dimensions = [codes[used].astype(np.int64, copy=False) for codes in clusters]
 
+    def among(run: slice) -> Array:
+        part = influence(run) if callable(influence) else influence[run]
+        return part if used[run].all() else part[used[run]]
+
     def term(chosen: tuple[int, ...]) -> tuple[Array, int]:
-        sizes: Array = np.ones(1)
         if chosen:
             codes = reduce(_intersect, (dimensions[i] for i in chosen))
-            sizes = np.bincount(codes)
-        if sizes.max(initial=0) > 1:
-            totals = total_by(codes, influence if used.all() else influence[used], len(sizes))
-            return totals.T @ totals, int(np.count_nonzero(sizes))
-        parts = (
-            influence[run] if used[run].all() else influence[run][used[run]]
-            for run in runs(len(used))
-        )
-        return sum((part.T @ part for part in parts), np.zeros(1)), int(used.sum())
+            if (sizes := np.bincount(codes)).max(initial=0) > 1:
+                totals = total_by(codes, among(slice(None)), len(sizes))
+                return totals.T @ totals, int(np.count_nonzero(sizes))
+        products = (part.T @ part for part in map(among, runs(len(used), _RUN)))
+        return reduce(np.add, products), int(used.sum())
 
     return combined(term, len(dimensions), correction)
 

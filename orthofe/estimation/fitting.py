@@ -67,15 +67,17 @@ class Solution(Root):
         except np.linalg.LinAlgError:
             return np.full(right.shape, np.nan)
 
-    def influence(self, clustered: bool, contrasts: Array | None = None) -> Array:
+    def influence(
+        self, clustered: bool, contrasts: Array | None = None, among: slice = slice(None)
+    ) -> Array:
         """Return each observation's first-order effect on the estimates, or on contrasts."""
         bread = self.solve_bread(np.eye(len(self.theta)))
         bread = bread if contrasts is None else contrasts @ bread
         # In this order the columns stay contiguous, for the sums by cluster.
-        influence = (bread @ self.linearization.scores.T).T
+        influence = (bread @ self.linearization.scores[among].T).T
         if clustered or self.linearization.inflation is None:
             return influence
-        return influence * _inflation(self.linearization)[:, None]
+        return influence * _inflation(self.linearization)[among, None]
 
 
 def solve_folds(folds: Sequence[Fold], *options: Any) -> Solution:
@@ -210,9 +212,9 @@ class Estimate:
         """Every fold, with the theta that solves its split."""
         return [(fold, solution.theta) for solution in self.solutions for fold in solution.folds]
 
-    def influence(self) -> Array:
+    def influence(self, among: slice = slice(None)) -> Array:
         """Return each observation's first-order effect on the estimates."""
-        each = [solution.influence(self.clustered) for solution in self.solutions]
+        each = [solution.influence(self.clustered, among=among) for solution in self.solutions]
         return each[0] if len(each) == 1 else np.mean(each, axis=0)
 
     def model_covariance(self) -> Array:

@@ -66,8 +66,8 @@ class ControlEstimate(Estimate):
         # A unit with a constant outcome still informs the first stage.
         return np.ones_like(self.usage.rows)
 
-    def influence(self) -> Array:
-        return super().influence() + self._disturbance.influence @ self._moves.T
+    def influence(self, among: slice = slice(None)) -> Array:
+        return super().influence(among) + self._disturbance.influence[among] @ self._moves.T
 
     def model_covariance(self) -> Array:
         first = self._moves @ self._disturbance.covariance @ self._moves.T
@@ -159,8 +159,8 @@ class TwoStageEstimate(Estimate):
         matrix[-1, :-1] = self.theta[-1] * self.log_slopes
         return matrix
 
-    def influence(self) -> Array:
-        return super().influence() @ self._map.T
+    def influence(self, among: slice = slice(None)) -> Array:
+        return super().influence(among) @ self._map.T
 
     def model_covariance(self) -> Array:
         return self._map @ super().model_covariance() @ self._map.T

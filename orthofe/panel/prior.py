@@ -14,6 +14,7 @@ from orthofe.arrays import (
     independent,
     invert_stacked,
     quadratic_stacked,
+    runs,
     solve_scaled,
     whitener,
 )
@@ -101,14 +102,18 @@ def fit_prior(
 
 def orthonormal(means: Array, sizes: Array, weights: Array) -> Array:
     """Return a constant and an orthonormal basis of the units' means of columns of these sizes."""
-    centred = means - (means @ weights)[:, None]
-    gram = cross_product(weights, centred.T)
+    centre, parts = (means @ weights)[:, None], list(runs(len(weights)))
+    gram = np.zeros((len(means),) * 2)
+    for run in parts:
+        gram += cross_product(weights[run], (means[:, run] - centre).T)
     spread = np.sqrt(gram.diagonal())
     scale = 1 / np.where(spread > 1e-10 * sizes, spread, np.inf)
     values, vectors = np.linalg.eigh(gram * np.outer(scale, scale))
     kept = values > 1e-12 * max(int(np.count_nonzero(scale)), 1)
-    basis = np.ones((1 + kept.sum(), len(weights)))
-    np.matmul((vectors[:, kept] / np.sqrt(values[kept])).T * scale, centred, out=basis[1:])
+    rotation = (vectors[:, kept] / np.sqrt(values[kept])).T * scale
+    basis = np.ones((1 + len(rotation), len(weights)))
+    for run in parts:
+        basis[1:, run] = rotation @ (means[:, run] - centre)
     return basis
 
 

@@ -97,7 +97,8 @@ class Columns:
             self.codes.append(np.full(len(columns[0]), count, kind))
             for rows in members.values():
                 self.codes[-1][rows] = next(numbers)
-        self.codes += [codes.astype(kind) + kind.type(len(coded)) for codes in dummies.codes]
+        for codes in dummies.codes:
+            self.codes.append(codes.astype(kind) + kind.type(len(coded)) if coded else codes)
 
     def unit_totals(self, units: Array, n_units: int) -> Array:
         """Sum every column within units, as (k, units)."""

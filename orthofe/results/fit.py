@@ -9,7 +9,7 @@ import numpy as np
 from orthofe.arrays import Array, is_nested, one_for_each
 from orthofe.engine.threads import one_blas_thread
 from orthofe.errors import listed
-from orthofe.estimation.covariance import Sandwich, sandwich
+from orthofe.estimation.covariance import Influence, Sandwich, sandwich
 from orthofe.estimation.fitting import Average, Estimate
 from orthofe.estimation.parallel import run_tasks
 from orthofe.estimation.problem import Problem
@@ -95,9 +95,12 @@ class Fit:
             leverage = leverage_of(self.spec, self.estimate, codes)
             return Jackknife(leverage, self.options, self._by_row, *self._workers)
 
-    def sandwich(self, influence: Array, rows: Array) -> Sandwich:
+    def sandwich(self, influence: Influence, rows: Array) -> Sandwich:
         """Return the covariance of anything with the given influences, which rests on ``rows``."""
-        observations, used = self.estimate.observations, np.zeros(len(influence), dtype=bool)
+        observations, used = (
+            self.estimate.observations,
+            np.zeros(self.problem.n_observations, dtype=bool),
+        )
         used[observations if rows.all() else observations[rows]] = True
         clusters = [one_for_each(observations, codes) for codes in self.options.clusters.values()]
         return sandwich(influence, used, clusters, self.options.correction)
@@ -108,7 +111,7 @@ class Fit:
             return Sandwich(self.estimate.model_covariance(), ())
         if self.options.cov_type == "jackknife":
             return self._jackknife.covariance()
-        return self.sandwich(self.estimate.influence(), self.estimate.rows)
+        return self.sandwich(self.estimate.influence, self.estimate.rows)
 
     @one_blas_thread
     def average_covariance(self, average: Average) -> Sandwich:

@@ -128,7 +128,7 @@ class IndexLeverage(Leverage):
         sample, count, weights = self.spec.sample, self._count, self._sizes
         masses = np.bincount(self.codes, weights, count)
         outcomes = sample.endog if weights is None else weights * sample.endog
-        means = np.bincount(self.codes, outcomes, count) / np.where(masses > 0, masses, 1)
+        means = total_by(self.codes, outcomes, count) / np.where(masses > 0, masses, 1)
         scale = self.estimate.theta[-1] if self.spec.n_variances else 1.0
         return masses, self._information(means) / scale
 

@@ -60,7 +60,11 @@ class Scope:
         self.frame, self.caller, self.environment = frame, caller, environment_of(caller)
         self.given = set(column_names(frame))
         self.namespace: dict[str, Borrowed] = {}
-        self.spellings = Spellings(caller, self._on_all_rows)
+
+    @property
+    def spellings(self) -> Spellings:
+        """The rewriter. Keeping it would make a cycle, which would keep the frame alive."""
+        return Spellings(self.caller, self._on_all_rows)
 
     def resolve(self, code: str) -> str:
         """Return code that reads only the frame's columns, ``namespace`` and built-in names."""

@@ -1,6 +1,8 @@
 """A long frame is held column by column, and shares its regressors with the model's matrix."""
 
+import gc
 import pickle
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -30,6 +32,22 @@ def test_the_copy_keeps_every_type(bulky):
     }
     data = pd.DataFrame(columns).set_axis([5, 5]).rename(columns={"single": "x"})
     pd.testing.assert_frame_equal(frame.as_frame(data), data)
+
+
+@pytest.mark.parametrize("effects", ["id", "id + t"])
+def test_no_cycle_keeps_a_second_copy_alive(bulky, effects):
+    bulky()
+    data, formula = make_panel("logit", 4_000, [5]), f"y ~ x + z | {effects}"
+    OrthoLogit.from_formula(formula, data).fit()
+    gc.collect()
+    gc.disable()
+    tracemalloc.start()
+    try:
+        assert OrthoLogit.from_formula(formula, data).fit().converged
+        assert tracemalloc.get_traced_memory()[0] < data.x.to_numpy().nbytes
+    finally:
+        tracemalloc.stop()
+        gc.enable()
 
 
 @pytest.mark.parametrize("effects", ["id", "id + t"])

@@ -169,7 +169,7 @@ class EffectDesign:
         # A level of the leading factor goes with one column that it meets, so the graph is small.
         units, partners = self.factors[self.leader], width + np.arange(self.n_shaft)
         partners[units] = slots[0]
-        hubs = partners[units]
+        hubs = partners.astype(np.min_scalar_type(width + self.n_shaft))[units]
         head = label_nodes([(hubs, slot) for slot in slots], width)
         return self.join(np.r_[head, width + np.arange(self.n_shaft)][partners], head)
 
@@ -266,16 +266,19 @@ class EffectDesign:
     def _head_columns(self) -> Any:
         return self.matrix[:, self.head]
 
-    @cached_property
+    @property
     def standardized(self) -> tuple[EffectDesign, Any, Array]:
         """A design with the same span and well-scaled controls, then a matrix and a vector.
 
         The new controls are the old ones times the matrix, less the vector. Dense controls become
         orthogonal, so that a raw polynomial loses no digits; all get a mean square of one.
         """
+        # Caching the design itself would make a cycle, which delays freeing its rows.
+        return (self, None, np.zeros(0)) if self.controls is None else self._standardized
+
+    @cached_property
+    def _standardized(self) -> tuple[EffectDesign, Any, Array]:
         controls = self.controls
-        if controls is None:
-            return self, None, np.zeros(0)
         scale = np.sqrt(reciprocal((controls * controls).sum(axis=0) / self.n_rows))
         if sparse.issparse(controls):
             transform = sparse.diags_array(scale, format="csr")
