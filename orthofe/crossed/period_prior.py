@@ -41,9 +41,11 @@ class PeriodReferences(References):
         blocks = panel.blocks(panel.usable)
         part = sketch(blocks) or blocks
         pooled = _Ascent(part, np.ones((1, panel.n_units)), self.k, panel.offset_level)
-        for _ in range(ROUNDS):
-            if not pooled.advance(0.0) > LOOSE_TOLERANCE:
-                break
+        pooled.climb(0.0, LOOSE_TOLERANCE)
+        if part is not blocks:
+            # The part's noise in the rows' weights would show in the estimates.
+            pooled.extend(blocks, 0.0)
+            pooled.climb(0.0, SAFE)
         features, transfer, base = _features(blocks, pooled, self.k)
         del pooled
         ascent = _Ascent(part if panel.huge else blocks, features, panel.layout.size, base)
@@ -51,10 +53,8 @@ class PeriodReferences(References):
         if panel.huge:
             # A part pins down the one variance, but perhaps not the coefficient of a rare column.
             ascent.extend(blocks, variance)
-            for _ in range(ROUNDS):
-                if not ascent.advance(variance) >= tolerance:
-                    break
-        mean, slope = ascent.mean(everyone=True), ascent.slope(transfer, variance)
+            ascent.climb(variance, tolerance)
+        mean, slope = ascent.mean(), ascent.slope(transfer, variance)
         modes, precision = mean + ascent.deviations, np.full((1, 1), 1 / variance)
         return Prior(ascent.theta, modes[None], mean[None], slope, precision)
 
@@ -78,7 +78,7 @@ def _features(blocks: Sequence[Any], pooled: _Ascent, k: int) -> tuple[Array, Ar
     Rows count by their information in the pooled fit. The basis spans the units' means of the
     regressors and the offset, and what the period effects' fit to those columns adds to the means.
     """
-    panel, mean = blocks[0].panel, pooled.mean(everyone=True)
+    panel, mean = blocks[0].panel, pooled.mean()
     size, levels = panel.layout.size, np.vstack([panel.levels, panel.offset_level])
     gram, total = np.zeros((size + 1, size + 1)), np.zeros(panel.n_units)
     for block in blocks:
@@ -120,6 +120,7 @@ class _Ascent:
         self.levels, self.size = panel.levels, panel.layout.size
         self.base, self.centre = base, panel.levels.mean(1)
         self._cover(blocks)
+        self._hessian, self._moved = np.empty(0), np.inf
         self.free = np.r_[:free, self.size : self.size + len(features)]
         self.coefficients = np.zeros(self.size + len(features))
         self.deviations, self.information = np.zeros((2, panel.n_units))
@@ -128,41 +129,46 @@ class _Ascent:
             self.coefficients[self.size] = np.log(sum(b.endog.sum() for b in blocks) / expected)
 
     def _cover(self, blocks: Sequence[Any]) -> None:
-        """Take these blocks; if they are a small part, products skip the other units."""
-        self.blocks, self._hessian, self._moved = blocks, np.empty(0), np.inf
-        units = np.concatenate([block.units for block in blocks])
-        self._units: Any = units if 2 * len(units) < len(self.base) else slice(None)
+        """Take these blocks; if they are a part of the sample, products skip the other units."""
+        whole = sum(block.rows.size for block in blocks) == blocks[0].panel.usable.sum()
+        self.blocks, units = blocks, np.concatenate([block.units for block in blocks])
+        self._units: Any = slice(None) if whole else units
         self._loadings = self.levels[:, self._units], self.features[:, self._units]
 
     @property
     def theta(self) -> Array:
         return self.coefficients[: self.size]
 
-    def _through_units(self, coefficients: Array, everyone: bool = False) -> Array:
-        theta, rest = np.split(coefficients, [self.size])
-        levels, features = (self.levels, self.features) if everyone else self._loadings
+    def _through_units(self, coefficients: Array) -> Array:
+        (theta, rest), (levels, features) = np.split(coefficients, [self.size]), self._loadings
         moves = np.zeros(len(self.base))
-        moves[slice(None) if everyone else self._units] = (
-            theta @ levels - theta @ self.centre + rest @ features
-        )
+        moves[self._units] = theta @ levels - theta @ self.centre + rest @ features
         return moves
 
-    def mean(self, everyone: bool = False) -> Array:
-        """Return the mean index without the deviation, of the blocks' units or of everyone."""
-        return self.base + self._through_units(self.coefficients, everyone)
+    def mean(self) -> Array:
+        """Return each unit's mean index without its deviation."""
+        return self.base + self._through_units(self.coefficients)
 
     def _indices(self) -> Iterator[tuple[Any, Array]]:
         effects = (self.mean() + self.deviations)[None]
         return ((b, b.index(self.theta, effects[:, b.units])) for b in self.blocks)
 
     def extend(self, blocks: Sequence[Any], variance: float) -> None:
-        """Go on with more blocks, from their units' modes."""
+        """Go on from a part to all the blocks, with its Hessian scaled up and at their modes."""
+        whole, part = (sum(block.rows.size for block in own) for own in (blocks, self.blocks))
         self._cover(blocks)
+        self._hessian *= whole / part
         mean = self.mean()[None]
-        for block in blocks:
+        for block in blocks if variance else ():
             centre, precision = mean[:, block.units], np.full((1, 1), 1 / variance)
             modes = find_modes(block, self.theta, centre, centre, precision, LOOSE_TOLERANCE)[0]
             self.deviations[block.units] = (modes - centre)[0]
+
+    def climb(self, variance: float, tolerance: float) -> None:
+        """Step until a step moves no index by more than the tolerance."""
+        for _ in range(ROUNDS):
+            if not self.advance(variance) > tolerance:
+                break
 
     def advance(self, variance: float) -> float:
         """Take a step, and return the most that a whole one would move a row's index."""
