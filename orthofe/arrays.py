@@ -131,6 +131,11 @@ def least_share(part: Array, whole: Array) -> float:
     return float(np.linalg.eigvalsh(relative)[0]) if usable else np.nan
 
 
+def are_alike(first: Array, second: Array) -> bool:
+    """Say whether two quadratic forms are within a quarter of each other in every direction."""
+    return least_share(first, second) > 0.8 and least_share(second, first) > 0.8
+
+
 def one_for_each(owners: Array, values: Array, size: int = 0) -> Array:
     """Return, for each code in ``owners``, the value in one of its rows, padded to ``size``."""
     picked = np.zeros(max(size, owners.max() + 1), dtype=values.dtype)

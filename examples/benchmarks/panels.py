@@ -189,9 +189,9 @@ def main():
     warnings.simplefilter("ignore")
     CLOCK["now"] = time.process_time if options.cpu else time.perf_counter
     if "periods" in options.parts:
-        with_periods(1_000, 10, 7)
-        with_periods(100_000 // shrink, 10, 2)
-        with_periods(2_000 // shrink, 100, 3)
+        with_periods(1_000, 10, 15)
+        with_periods(100_000 // shrink, 10, 4)
+        with_periods(2_000 // shrink, 100, 7)
     if "events" in options.parts:
         event_study(20_000 // shrink)
     if "peers" in options.parts:

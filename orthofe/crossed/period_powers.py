@@ -79,7 +79,7 @@ class PeriodPowers:
 
     def _dummies(self, block: Any) -> Regressors:
         levels = np.zeros((self._layout.size, len(block.units)))
-        return self._layout.take(block.rows, levels, None, np.ones(1))
+        return self._layout.take(block.read, levels, None, np.ones(1))
 
     def _response(self, block: Any, own: Array, total: Array) -> Array:
         """Differentiate the units' modes in the period effects, given the information of both."""

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from orthofe.arrays import Array, solve_scaled
+from orthofe.arrays import Array, are_alike, solve_scaled
 from orthofe.crossed.algebra import EffectDesign
 from orthofe.crossed.prior import LOOSE_TOLERANCE, ROUNDS, tolerance_for, update_variances
 from orthofe.crossed.reference import EXACT, LONGEST, SAFE
@@ -49,25 +49,25 @@ class PeriodReferences(References):
         features, transfer, base = _features(blocks, pooled, self.k)
         del pooled
         ascent = _Ascent(part if panel.huge else blocks, features, panel.layout.size, base)
-        variance = _fit_variance(ascent, tolerance := tolerance_for(panel.usable.sum()))
+        variance = _fit_variance(ascent, 1.0, tolerance := tolerance_for(panel.usable.sum()), 3)
         if panel.huge:
-            # A part pins down the one variance, but perhaps not the coefficient of a rare column.
+            # Only the last rounds need the whole sample.
             ascent.extend(blocks, variance)
-            ascent.climb(variance, tolerance)
+            variance = _fit_variance(ascent, variance, tolerance, 1)
         mean, slope = ascent.mean(), ascent.slope(transfer, variance)
         modes, precision = mean + ascent.deviations, np.full((1, 1), 1 / variance)
         return Prior(ascent.theta, modes[None], mean[None], slope, precision)
 
 
-def _fit_variance(ascent: _Ascent, tolerance: float) -> float:
+def _fit_variance(ascent: _Ascent, start: float, tolerance: float, fewest: int) -> float:
     """Alternate Newton steps and updates of the variance; return that of the last step."""
-    units, variance = EffectDesign([np.zeros(0)], sizes=[len(ascent.deviations)]), np.ones(1)
+    units, variance = EffectDesign([np.zeros(0)], sizes=[len(ascent.deviations)]), np.array([start])
     for count in range(ROUNDS):
         size = ascent.advance(fitted_at := variance[0])
         if size > 1:
             continue
         variance = update_variances(units, ascent.deviations, ascent.information, variance)[0]
-        if count > 2 and not size >= tolerance:
+        if count >= fewest and not size >= tolerance:
             break
     return fitted_at
 
@@ -103,6 +103,10 @@ def _features(blocks: Sequence[Any], pooled: _Ascent, k: int) -> tuple[Array, Ar
     return orthonormal(candidates, np.tile(sizes, 2), total / total.sum()), transfer, base
 
 
+def _size(blocks: Sequence[Any]) -> int:
+    return sum(block.rows.size for block in blocks)
+
+
 def _solve(hessian: Array, right: Array) -> Array:
     diagonal = np.abs(hessian.diagonal())
     return solve_scaled(hessian + np.diag(1e-12 * diagonal + (diagonal == 0)), right)
@@ -130,7 +134,8 @@ class _Ascent:
 
     def _cover(self, blocks: Sequence[Any]) -> None:
         """Take these blocks; if they are a part of the sample, products skip the other units."""
-        whole = sum(block.rows.size for block in blocks) == blocks[0].panel.usable.sum()
+        whole = _size(blocks) == blocks[0].panel.usable.sum()
+        self._part = sketch(blocks) if whole else []
         self.blocks, units = blocks, np.concatenate([block.units for block in blocks])
         self._units: Any = slice(None) if whole else units
         self._loadings = self.levels[:, self._units], self.features[:, self._units]
@@ -149,15 +154,15 @@ class _Ascent:
         """Return each unit's mean index without its deviation."""
         return self.base + self._through_units(self.coefficients)
 
-    def _indices(self) -> Iterator[tuple[Any, Array]]:
+    def _indices(self, blocks: Sequence[Any] = ()) -> Iterator[tuple[Any, Array]]:
         effects = (self.mean() + self.deviations)[None]
-        return ((b, b.index(self.theta, effects[:, b.units])) for b in self.blocks)
+        return ((b, b.index(self.theta, effects[:, b.units])) for b in blocks or self.blocks)
 
     def extend(self, blocks: Sequence[Any], variance: float) -> None:
         """Go on from a part to all the blocks, with its Hessian scaled up and at their modes."""
-        whole, part = (sum(block.rows.size for block in own) for own in (blocks, self.blocks))
+        self._hessian *= _size(blocks) / _size(self.blocks)
         self._cover(blocks)
-        self._hessian *= whole / part
+        self._part = []
         mean = self.mean()[None]
         for block in blocks if variance else ():
             centre, precision = mean[:, block.units], np.full((1, 1), 1 / variance)
@@ -172,9 +177,9 @@ class _Ascent:
 
     def advance(self, variance: float) -> float:
         """Take a step, and return the most that a whole one would move a row's index."""
-        renew, size = self._moved > _STALE, self.size
-        if renew:
-            self._hessian, self._moved = np.zeros((len(self.coefficients),) * 2), 0.0
+        size = self.size
+        if self._moved > _STALE:
+            self._renew(variance)
         gradient, pulls, parts = np.zeros(len(self.coefficients)), np.zeros(len(self.base)), []
         for block, index in self._indices():
             score, curvature = block.family(self.theta).curvature(block.endog, index)
@@ -184,8 +189,6 @@ class _Ascent:
             gradient[:size] += block.regressors.total(score - curvature * own)
             pulls[block.units] = total - information * own
             parts.append((curvature, own, variance * shrink, np.abs(score) > EXACT))
-            if renew:
-                self._add_hessian(block, curvature, variance * shrink)
         gradient += np.concatenate([one @ pulls[self._units] for one in self._loadings])
         gradient[:size] -= self.centre * pulls.sum()
         step = np.zeros(len(gradient))
@@ -206,17 +209,33 @@ class _Ascent:
         self._moved += share * length
         return length
 
-    def _add_hessian(self, block: Any, curvature: Array, spread: Array) -> None:
-        """Add a block's part of the coefficients' Hessian, with its deviations eliminated."""
-        units, size, information = block.units, self.size, curvature.sum(axis=0)
-        loadings = np.vstack(
-            [self.levels[:, units] - self.centre[:, None], self.features[:, units]]
-        )
-        own, both = block.regressors.by_unit(curvature), loadings * information
-        both[:size] += own
-        self._hessian += (loadings - both * spread) @ both.T
-        self._hessian[:size] += own @ loadings.T
-        self._hessian[:size, :size] += block.regressors.gram(curvature)
+    def _renew(self, variance: float) -> None:
+        """Take the Hessian anew: from a part of a large sample, if that was like the whole's."""
+        first, self._moved = not self._hessian.size, 0.0
+        if self._part:
+            self._hessian = self._hessian_of(self._part, variance)
+            self._hessian *= _size(self.blocks) / _size(self._part)
+        if first or not self._part:
+            rough, self._hessian = self._hessian, self._hessian_of(self.blocks, variance)
+            free = np.ix_(self.free, self.free)
+            if self._part and not are_alike(rough[free], self._hessian[free]):
+                self._part = []
+
+    def _hessian_of(self, blocks: Sequence[Any], variance: float) -> Array:
+        """Return the coefficients' Hessian in some blocks, with the deviations eliminated."""
+        size, hessian = self.size, np.zeros((len(self.coefficients),) * 2)
+        for block, index in self._indices(blocks):
+            curvature = block.family(self.theta).curvature(block.endog, index)[1]
+            units, information = block.units, curvature.sum(axis=0)
+            loadings = np.vstack(
+                [self.levels[:, units] - self.centre[:, None], self.features[:, units]]
+            )
+            own, both = block.regressors.by_unit(curvature), loadings * information
+            both[:size] += own
+            hessian += (loadings - both * (variance / (1 + variance * information))) @ both.T
+            hessian[:size] += own @ loadings.T
+            hessian[:size, :size] += block.regressors.gram(curvature)
+        return hessian
 
     def _search(
         self, moves: list[Array], change: Array, variance: float, length: float, first: float

@@ -6,6 +6,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from math import comb
 from typing import Any, ClassVar
 
@@ -22,7 +23,7 @@ from orthofe.arrays import (
 )
 from orthofe.engine.differences import differentiate
 from orthofe.errors import OrthoError
-from orthofe.panel.holding import gathered
+from orthofe.panel.holding import Reader, gathered
 from orthofe.series import Series
 
 # Sized so that a block's working arrays stay in the processor's cache.
@@ -69,10 +70,15 @@ class Block(ABC):
         self.row_weights: Any = None if panel.row_weights is None else panel.row_weights[rows]
         self.likelihood_weights = self.row_weights if panel.weighs_likelihood else None
 
+    @cached_property
+    def read(self) -> Reader:
+        """Reads a column of the sample in the block's rows."""
+        return Reader(self.rows)
+
     @gathered
     def endog(self) -> Array:
         """The outcomes."""
-        return self.panel.endog[self.rows.astype(np.intp, copy=False)]
+        return np.ascontiguousarray(self.read(self.panel.endog))
 
     def weighing(self, power: int = 1, row_power: int = 1) -> Any:
         """Return the block with powers of its weights, the rows' in its likelihood."""
@@ -99,6 +105,7 @@ class Block(ABC):
         for name in self.by_unit:
             if (array := getattr(self, name)) is not None:
                 setattr(part, name, array[..., which])
+        vars(part).pop("read", None)
         return part
 
     def pieces(self, order: int) -> Iterator[Any]:

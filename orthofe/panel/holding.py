@@ -4,6 +4,11 @@ import weakref
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+
+from orthofe.arrays import Array
+
 Value = TypeVar("Value")
 
 
@@ -26,3 +31,21 @@ class gathered(Generic[Value]):
             holders[self.name] = weakref.ref(block)
         value = vars(block)[self.name] = self.build(block)
         return value
+
+
+class Reader:
+    """Reads columns at (rows, units) numbers, which a sorted, balanced panel spaces evenly."""
+
+    def __init__(self, rows: Array) -> None:
+        self.rows, first = rows, int(rows[0, 0])
+        down, across = (int(line[:2][-1]) - first for line in (rows[:, 0], rows[0]))
+        even = (np.diff(rows[:, 0]) == down).all() and (np.diff(rows, axis=1) == across).all()
+        self._spacing = (first, down, across) if even else None
+
+    def __call__(self, column: Array) -> Array:
+        """Return a column's values, perhaps as a view."""
+        if self._spacing is None:
+            return column[self.rows.astype(np.intp, copy=False)]
+        first, *steps = self._spacing
+        strides = [step * column.strides[0] for step in steps]
+        return as_strided(column[first:], self.rows.shape, strides, writeable=False)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from orthofe.arrays import Array, apply_stacked, invert_stacked
+from orthofe.panel.holding import Reader
 
 # Fewer dummies than this are as quick to multiply as they are.
 _SMALLEST_SET = 4
@@ -120,22 +121,23 @@ class Columns:
         return sizes
 
     def take(
-        self, rows: Array, levels: Array, loadings: Array | None, constant: Array
+        self, read: Reader, levels: Array, loadings: Array | None, constant: Array
     ) -> Regressors:
         """Return a block's regressors less their (k, units) levels.
 
         ``constant`` is the combination of the loadings that equals one.
         """
-        dense, rows = np.empty((len(self.dense), *rows.shape)), rows.astype(np.intp, copy=False)
+        dense = np.empty((len(self.dense), *read.rows.shape))
         for column, level, out in zip(self.dense, levels[self.dense_at], dense):
-            np.subtract(column[rows], level, out=out)
-        codes = [_shared_if_alike(one.take(rows), len(self.coded_at)) for one in self.codes]
+            np.subtract(read(column), level, out=out)
+        codes = [_shared_if_alike(read(one), len(self.coded_at)) for one in self.codes]
         shift = -constant[:, None, None] * levels[self.coded_at]
         return Regressors(self, dense, codes, shift, loadings)
 
 
 def _shared_if_alike(codes: Array, none: int) -> Array:
     """Keep one unit's codes if all share them and none repeats, as in a balanced panel."""
+    codes = np.ascontiguousarray(codes)
     first = codes[:, 0][codes[:, 0] != none]
     alike = (codes == codes[:, :1]).all() and len(set(first.tolist())) == len(first)
     return codes[:, 0].astype(np.intp) if alike else codes

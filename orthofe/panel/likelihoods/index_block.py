@@ -53,7 +53,7 @@ class IndexBlock(Block):
         """The regressors, less the units' levels."""
         panel = self.panel
         levels = panel.levels.take(self.units, axis=1)
-        return panel.layout.take(self.rows, levels, self.loadings, panel.constant)
+        return panel.layout.take(self.read, levels, self.loadings, panel.constant)
 
     @property
     def exog(self) -> Array:

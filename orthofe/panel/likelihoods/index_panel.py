@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from orthofe.arrays import Array, independent, total_by, whitener
+from orthofe.arrays import Array, are_alike, independent, total_by, whitener
 from orthofe.families import IndexRows
-from orthofe.panel.blocks import Panel
+from orthofe.panel.blocks import Panel, sketch
 from orthofe.panel.likelihoods.degeneracy import separated_rows, spans_every_outcome
 from orthofe.panel.likelihoods.index_block import IndexBlock
 from orthofe.panel.regressors import Columns, Dummies
@@ -103,8 +103,12 @@ class IndexPanel(CentredPanel):
         return direction[:, None] * level, direction[:, None, None] * levels
 
     def metric(self, blocks: Sequence[Any], theta: Array) -> Array:
-        rows = sum(len(block.rows) * block.weights.sum() for block in blocks)
-        return within_gram(blocks) / rows
+        # A part of a large sample will do, if it holds enough of every direction.
+        if part := sketch(blocks):
+            first, second = (_mean_gram(part[half::2]) for half in (0, 1))
+            if are_alike(first, second) and independent(whitener(first[..., None], 1e-9)).all():
+                return (first + second) / 2
+        return _mean_gram(blocks)
 
     def ranks(self, rows: Array) -> Array:
         if self.whitened is None:
@@ -155,6 +159,10 @@ class IndexPanel(CentredPanel):
                 separated[block.rows] = separated_rows(block, signs[block.rows])
             self._separated = known = rows.copy(), separated
         return signs * known[1]
+
+
+def _mean_gram(blocks: Sequence[IndexBlock]) -> Array:
+    return within_gram(blocks) / sum(len(block.rows) * block.weights.sum() for block in blocks)
 
 
 def within_gram(blocks: Sequence[IndexBlock]) -> Array:

@@ -59,7 +59,7 @@ class OutcomeBlock(Block):
     @gathered
     def regressors(self) -> Regressors:
         """The regressors, less the units' levels."""
-        return self.panel.layout.take(self.rows, self.panel.levels[:, self.units], None, np.ones(1))
+        return self.panel.layout.take(self.read, self.panel.levels[:, self.units], None, np.ones(1))
 
     def select(self, which: Any) -> Any:
         part = super().select(which)
