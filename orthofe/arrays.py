@@ -74,6 +74,8 @@ def net_within(
 
 def apply_stacked(matrix: Array, vector: Array) -> Array:
     """Multiply a (p, r, n) stack of matrices into an (r, ..., n) stack."""
+    if matrix.shape[:2] == (1, 1):
+        return matrix[0, 0] * vector
     return np.einsum("ijn,j...n->i...n", matrix, vector)
 
 
@@ -110,6 +112,8 @@ def independent(frame: Array) -> Array:
 
 def invert_stacked(matrix: Array) -> Array:
     """Return a generalised inverse of each matrix of a positive semi-definite (p, p, n) stack."""
+    if len(matrix) == 1:
+        return 1 / np.where(matrix > 0, matrix, np.inf)
     frame = whitener(matrix)
     return np.einsum("iln,jln->ijn", frame, frame)
 

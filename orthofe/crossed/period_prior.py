@@ -136,6 +136,7 @@ class _Ascent:
         """Take these blocks; if they are a part of the sample, products skip the other units."""
         whole = _size(blocks) == blocks[0].panel.usable.sum()
         self._part = sketch(blocks) if whole else []
+        self._kept: list[Array] = []
         self.blocks, units = blocks, np.concatenate([block.units for block in blocks])
         self._units: Any = slice(None) if whole else units
         self._loadings = self.levels[:, self._units], self.features[:, self._units]
@@ -155,6 +156,9 @@ class _Ascent:
         return self.base + self._through_units(self.coefficients)
 
     def _indices(self, blocks: Sequence[Any] = ()) -> Iterator[tuple[Any, Array]]:
+        """Yield the blocks, or some others, with their rows' indices."""
+        if self._kept and not blocks:
+            return zip(self.blocks, self._kept)
         effects = (self.mean() + self.deviations)[None]
         return ((b, b.index(self.theta, effects[:, b.units])) for b in blocks or self.blocks)
 
@@ -178,6 +182,8 @@ class _Ascent:
     def advance(self, variance: float) -> float:
         """Take a step, and return the most that a whole one would move a row's index."""
         size = self.size
+        if not (self._kept or self.blocks[0].panel.huge):
+            self._kept = [index for _, index in self._indices()]
         if self._moved > _STALE:
             self._renew(variance)
         gradient, pulls, parts = np.zeros(len(self.coefficients)), np.zeros(len(self.base)), []
@@ -204,6 +210,8 @@ class _Ascent:
             moves.append(np.add(move, own, out=move))
             length = max(length, (np.abs(move) * inexact).max())
         share = 1.0 if length < SAFE else self._search(moves, change, variance, length, first)
+        for index, move in zip(self._kept, moves):
+            index += move if share == 1 else share * move
         self.coefficients += share * step
         self.deviations += share * change
         self._moved += share * length
@@ -216,13 +224,13 @@ class _Ascent:
             self._hessian = self._hessian_of(self._part, variance)
             self._hessian *= _size(self.blocks) / _size(self._part)
         if first or not self._part:
-            rough, self._hessian = self._hessian, self._hessian_of(self.blocks, variance)
+            rough, self._hessian = self._hessian, self._hessian_of((), variance)
             free = np.ix_(self.free, self.free)
             if self._part and not are_alike(rough[free], self._hessian[free]):
                 self._part = []
 
     def _hessian_of(self, blocks: Sequence[Any], variance: float) -> Array:
-        """Return the coefficients' Hessian in some blocks, with the deviations eliminated."""
+        """Return the coefficients' Hessian in the blocks or others, net of the deviations."""
         size, hessian = self.size, np.zeros((len(self.coefficients),) * 2)
         for block, index in self._indices(blocks):
             curvature = block.family(self.theta).curvature(block.endog, index)[1]

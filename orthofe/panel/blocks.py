@@ -277,6 +277,11 @@ class Panel:
         return len(self.starting_effects)
 
     @property
+    def block_rows(self) -> int:
+        """The most rows in a block of several units."""
+        return _BLOCK_ROWS
+
+    @property
     def full_rank(self) -> int:
         """The `ranks` of a unit whose effects are all identified."""
         return self.n_effects
@@ -337,7 +342,9 @@ class Panel:
         by_length = np.argsort(lengths, kind="stable")
         for units in np.split(by_length, np.flatnonzero(np.diff(lengths[by_length])) + 1):
             if length := lengths[units[0]]:
-                for part in np.array_split(units, -(-len(units) // max(1, _BLOCK_ROWS // length))):
+                for part in np.array_split(
+                    units, -(-len(units) // max(1, self.block_rows // length))
+                ):
                     blocks.append(
                         self.block_type(
                             self, part, ordered[first[part] + np.arange(length)[:, None]]

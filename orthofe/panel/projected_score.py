@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -23,21 +24,26 @@ class ProjectedScore(Equation):
     order: int
     metric: Array
 
-    def _pieces(self) -> Iterator[Block]:
-        return (piece for block in self.blocks for piece in block.pieces(self.order))
+    def _pieces(self, theta: Array, in_step: bool) -> Iterator[tuple[Block, Array]]:
+        """Yield the pieces with the effects, which may be found ``in_step`` to save a pass."""
+        pairs: Iterator[tuple[Block, Array]]
+        if in_step and self.blocks is self.reference.blocks:
+            pairs = self.reference.walk(theta)
+        else:
+            pairs = zip(self.blocks, repeat(self.reference.at(theta)))
+        return ((piece, effects) for block, effects in pairs for piece in block.pieces(self.order))
 
     def moment(self, theta: Array) -> Array:
         if not self.panel.admissible(theta):
             return np.full(len(theta), np.nan)
-        effects = self.reference.at(theta)
-        parts = [b.moment(theta, effects[:, b.units], self.order) for b in self._pieces()]
+        pieces = self._pieces(theta, in_step=True)
+        parts = [b.moment(theta, effects[:, b.units], self.order) for b, effects in pieces]
         return np.sum(parts, axis=0)
 
     def linearize(self, theta: Array) -> Linearization:
-        effects = self.reference.at(theta)
         scores, jacobians = np.zeros((len(theta), self.panel.n_units)), np.zeros((1, 1, 1))
-        for block in self._pieces():
-            units, tangent = block.units, self.reference.tangent_of(theta, block)
+        for block, effects in self._pieces(theta, in_step=self.panel.huge):
+            units, tangent = block.units, self.reference.tangent_of(theta, block, effects)
             own, part = block.score_derivative(
                 theta, effects[:, units], tangent, self.order, self.metric
             )
@@ -48,6 +54,7 @@ class ProjectedScore(Equation):
         if self.panel.row_weights is not None:
             # The slope has the weights within units once, and the variance needs them twice. The
             # difference is that of order 1, scaled by the share of information that this one keeps.
+            effects = self.reference.at(theta)
             once, twice = (informations(self.blocks, theta, effects, 2, j)[0] for j in (1, 2))
             kept = np.sqrt(np.abs(information.diagonal() / once.diagonal()))
             information = information + (twice - once) * np.outer(kept, kept)

@@ -1,8 +1,10 @@
 """The first step: the effects at which the moments are expanded, as a function of theta."""
 
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import repeat
 
 import numpy as np
 
@@ -31,20 +33,28 @@ class Modes:
 
     def at(self, theta: Array) -> Array:
         """Return the effects."""
-        if self._latest is None or not np.array_equal(theta, self._latest[0]):
-            base, modes, slope = self._anchor
-            if self._latest is not None and self._is_nearer(theta, self._latest[0]):
-                base, modes = self._latest
-            guess, centre = modes + (theta - base) @ slope, self.prior.centre(theta)
-            effects = centre.copy()
-            for block in self.blocks:
-                units = block.units
-                effects[:, units], settled = find_modes(
-                    block, theta, guess[:, units], centre[:, units], self.prior.precision
-                )
-                self.unsettled[units] = ~settled
-            self._latest = theta.copy(), effects
+        deque(self.walk(theta), maxlen=0)
+        assert self._latest is not None
         return self._latest[1]
+
+    def walk(self, theta: Array) -> Iterator[tuple[Block, Array]]:
+        """Yield each block with everyone's effects as soon as its own are found."""
+        if self._latest is not None and np.array_equal(theta, self._latest[0]):
+            yield from zip(self.blocks, repeat(self._latest[1]))
+            return
+        base, modes, slope = self._anchor
+        if self._latest is not None and self._is_nearer(theta, self._latest[0]):
+            base, modes = self._latest
+        guess, centre = modes + (theta - base) @ slope, self.prior.centre(theta)
+        effects = centre.copy()
+        for block in self.blocks:
+            units = block.units
+            effects[:, units], settled = find_modes(
+                block, theta, guess[:, units], centre[:, units], self.prior.precision
+            )
+            self.unsettled[units] = ~settled
+            yield block, effects
+        self._latest = theta.copy(), effects
 
     def _is_nearer(self, theta: Array, latest: Array) -> bool:
         scale = np.abs(theta - self._anchor[0])
@@ -61,10 +71,10 @@ class Modes:
             self._anchor, self._anchor_is_exact = (theta.copy(), effects, slope), True
         return self._anchor[2]
 
-    def tangent_of(self, theta: Array, block: Block) -> Array:
+    def tangent_of(self, theta: Array, block: Block, effects: Array) -> Array:
         """Return that of a block's units. A huge panel does not keep it for all of them."""
         if block.panel.huge and self._rest_on(block):
-            return self._differentiate(theta, block, self.at(theta))
+            return self._differentiate(theta, block, effects)
         return self.tangent(theta)[..., block.units]
 
     def _differentiate(self, theta: Array, block: Block, effects: Array) -> Array:

@@ -18,6 +18,7 @@ from orthofe.panel.holding import Reader
 # Fewer dummies than this are as quick to multiply as they are.
 _SMALLEST_SET = 4
 _GLANCE = 200
+_FEW, _LONG = 8, 5_000
 
 
 def spread_over_rows(loadings: Array | None, effects: Array) -> Array:
@@ -230,7 +231,7 @@ class Regressors:
     def cross(self, other: Regressors, weights: Array) -> Array:
         """Return X' diag(weights) other, summed over units; the two differ by `plus` alone."""
         weighted = self.dense * weights
-        dense = flatten(weighted) @ flatten(other.dense).T
+        dense = _products(flatten(weighted), flatten(other.dense), symmetric=other is self)
         if not self.codes:
             return dense
         mixed = other._coded_totals(weighted)
@@ -289,6 +290,16 @@ class Regressors:
                 gram += np.bincount(cells.ravel(), weights.ravel(), size**2).reshape(size, size)
         gram = gram[:-1, :-1]
         return gram + gram.T + np.diag(self._dummy_totals(weights[None])[0])
+
+
+def _products(left: Array, right: Array, symmetric: bool) -> Array:
+    """Return left times right's transpose. BLAS is slow at that for a few long rows."""
+    if not (symmetric and len(left) <= _FEW and left.shape[1] >= _LONG):
+        return left @ right.T
+    product = np.empty((len(left), len(left)))
+    for j, row in enumerate(left):
+        product[j, : j + 1] = product[: j + 1, j] = right[: j + 1] @ row
+    return product
 
 
 def flatten(values: Array) -> Array:

@@ -68,6 +68,13 @@ def _without_categories(column: pd.Series) -> pd.Series:
 
 def factorize(column: pd.Series, name: str) -> tuple[Array, pd.Index]:
     """Code a column in sorted order, refusing ids that reading the file has evidently mangled."""
+    if column.dtype == np.int64 and len(column):
+        values = column.to_numpy()
+        if int(values.max()) - (least := int(values.min())) < len(values):
+            # Counting is several times faster than hashing.
+            seen = np.bincount(values := values - least) > 0
+            codes = values if seen.all() else (np.cumsum(seen, dtype=np.int64) - 1)[values]
+            return codes, pd.Index(np.flatnonzero(seen) + least, dtype=np.int64)
     codes, labels = pd.factorize(column, sort=True)
     if isinstance(labels, pd.CategoricalIndex):
         labels = labels.astype(labels.categories.dtype)

@@ -16,6 +16,7 @@ from orthofe.panel.likelihoods.index_block import IndexBlock
 from orthofe.panel.regressors import Columns, Dummies
 
 _ABSORBED = 1e-14
+_FEW_COLUMNS = 128
 
 
 class CentredPanel(Panel):
@@ -91,6 +92,11 @@ class IndexPanel(CentredPanel):
             totals = total_by(units, endog, n_units)
             self.smallest_total = totals[totals > 0].min(initial=np.inf)
 
+    @property
+    def block_rows(self) -> int:
+        # With few columns a row costs so little that the calls would take a fifth of the time.
+        return super().block_rows * int(np.clip(_FEW_COLUMNS // max(self.layout.size, 1), 1, 4))
+
     def covariates(self) -> list[Array]:
         return [*super().covariates(), *([] if self.whitened is None else self.whitened.T)]
 
@@ -104,7 +110,7 @@ class IndexPanel(CentredPanel):
 
     def metric(self, blocks: Sequence[Any], theta: Array) -> Array:
         # A part of a large sample will do, if it holds enough of every direction.
-        if part := sketch(blocks):
+        if len(part := sketch(blocks)) > 1:
             first, second = (_mean_gram(part[half::2]) for half in (0, 1))
             if are_alike(first, second) and independent(whitener(first[..., None], 1e-9)).all():
                 return (first + second) / 2
