@@ -23,8 +23,8 @@ from orthofe.panel.modes import find_modes
 from orthofe.panel.prior import Prior, orthonormal
 from orthofe.panel.reference import References
 
-# The Hessian of the coefficients is kept until the index has moved this far.
-_STALE = 1.0
+# The Hessian of the coefficients is kept until the index has moved this far; a part's is cheaper.
+_STALE, _STALE_IN_PART = 1.0, 0.3
 
 
 class PeriodReferences(References):
@@ -184,7 +184,7 @@ class _Ascent:
         size = self.size
         if not (self._kept or self.blocks[0].panel.huge):
             self._kept = [index for _, index in self._indices()]
-        if self._moved > _STALE:
+        if self._moved > (_STALE_IN_PART if self._part else _STALE):
             self._renew(variance)
         gradient, pulls, parts = np.zeros(len(self.coefficients)), np.zeros(len(self.base)), []
         for block, index in self._indices():
