@@ -72,3 +72,18 @@ def test_a_fit_keeps_no_second_copy_of_the_regressors(monkeypatch):
 
     huge, usual = both(monkeypatch, held)
     assert 0 < huge < usual - 0.7 * data[names].to_numpy().nbytes
+
+
+@pytest.mark.parametrize("by", [["id", "t"], ["t", "id"], ["x"]])
+@pytest.mark.parametrize("ascending", [True, False, [True, False]])
+def test_evenly_spaced_rows_are_read_like_any_others(by, ascending):
+    data = make_panel("logit", 60, [5])
+    data["id"] = 3 * data.id - 50
+    ordered = data.sort_values(by, ascending=ascending if len(by) > 1 else True)
+    shuffled = data.assign(id=data.id.astype(float)).sample(frac=1, random_state=0)
+    left, right = (
+        OrthoLogit.from_formula("y ~ x + C(t) | id", one).fit() for one in (ordered, shuffled)
+    )
+    assert_same_fit(left, right)
+    assert_allclose(left.fixed_effects.index, right.fixed_effects.index)
+    assert_allclose(left.fixed_effects, right.fixed_effects, atol=1e-6)
