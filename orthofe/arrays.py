@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 
-HUGE_ROWS = 4_000_000
+HUGE_ROWS = 8_000_000
 
 
 def is_huge(n_rows: int) -> bool:

@@ -165,7 +165,8 @@ def time_and_memory(name, effects, units, clock):
 
 
 def scaling(units):
-    for name, effects in [("logit order 2", "| id + year"), *((name, "| id") for name in OURS)]:
+    with_years = [("logit order 2", effects) for effects in SPELLINGS[:2]]
+    for name, effects in [*with_years, *((name, "| id") for name in OURS)]:
         measured = []
         for size in (units, 10 * units):
             # A fresh process, so that the peak is this fit's own.
