@@ -11,15 +11,11 @@ import numpy as np
 from orthofe.arrays import Array, are_alike, solve_scaled
 from orthofe.crossed.prior import LOOSE_TOLERANCE, ROUNDS
 from orthofe.crossed.reference import EXACT, LONGEST, SAFE
-from orthofe.panel.blocks import sketch
+from orthofe.panel.blocks import sketch, total_rows
 from orthofe.panel.modes import find_modes
 
 # The Hessian of the coefficients is kept until the index has moved this far; a part's is cheaper.
 _STALE, _STALE_IN_PART = 1.0, 0.3
-
-
-def _size(blocks: Sequence[Any]) -> int:
-    return sum(block.rows.size for block in blocks)
 
 
 def solve_ridged(hessian: Array, right: Array) -> Array:
@@ -40,6 +36,7 @@ class BlockAscent:
         self.levels, self.size = panel.levels, panel.layout.size
         self.base, self.centre = base, panel.levels.mean(1)
         self._cover(blocks)
+        self._part = sketch(blocks) if isinstance(self._units, slice) else []
         self._hessian, self._moved = np.empty(0), np.inf
         self.free = np.r_[:free, self.size : self.size + len(features)]
         self.coefficients = np.zeros(self.size + len(features))
@@ -50,8 +47,7 @@ class BlockAscent:
 
     def _cover(self, blocks: Sequence[Any]) -> None:
         """Take these blocks; if they are a part of the sample, products skip the other units."""
-        whole = _size(blocks) == blocks[0].panel.usable.sum()
-        self._part = sketch(blocks) if whole else []
+        whole = total_rows(blocks) == blocks[0].panel.usable.sum()
         self._kept: list[Array] = []
         self.blocks, units = blocks, np.concatenate([block.units for block in blocks])
         self._units: Any = slice(None) if whole else units
@@ -80,9 +76,8 @@ class BlockAscent:
 
     def extend(self, blocks: Sequence[Any], variance: float) -> None:
         """Go on from a part to all the blocks, with its Hessian scaled up and at their modes."""
-        self._hessian *= _size(blocks) / _size(self.blocks)
+        self._hessian *= total_rows(blocks) / total_rows(self.blocks)
         self._cover(blocks)
-        self._part = []
         mean = self.mean()[None]
         for block in blocks if variance else ():
             centre, precision = mean[:, block.units], np.full((1, 1), 1 / variance)
@@ -140,7 +135,7 @@ class BlockAscent:
         first, self._moved = not self._hessian.size, 0.0
         if self._part:
             self._hessian = self._hessian_of(self._part, variance)
-            self._hessian *= _size(self.blocks) / _size(self._part)
+            self._hessian *= total_rows(self.blocks) / total_rows(self._part)
         if first or not self._part:
             rough, self._hessian = self._hessian, self._hessian_of((), variance)
             free = np.ix_(self.free, self.free)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from orthofe.arrays import Array
+from orthofe.arrays import Array, runs
 from orthofe.engine.differences import differentiate
 from orthofe.estimation.equation import Order
 from orthofe.estimation.fitting import Average, Estimate
@@ -84,7 +84,7 @@ class ControlEstimate(Estimate):
         found, moves, size = self._disturbance, self._moves, len(self.theta)
         metric = self.folds[0][0].equation.metric
         # A Jacobian has room for as many directions as theta has entries.
-        parts = [slice(start, start + size) for start in range(0, moves.shape[1], size)]
+        parts = list(runs(moves.shape[1], size))
         shifts = {True: found.columns - found.absorbed, False: -found.absorbed}
         probes = [
             _Probe(target, moves[:, part], shifts[target.through_index][:, part], metric)

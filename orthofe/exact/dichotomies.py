@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from orthofe.arrays import Array
+from orthofe.arrays import Array, runs
 from orthofe.estimation.equation import Equation, Linearization
 from orthofe.exact.conditional import ConditionalLogit
 from orthofe.families import IndexRows
@@ -49,7 +49,7 @@ class Dichotomies(Equation):
             np.zeros((2, len(gaps), *endog.shape)),
         )
         step = max(1, _PAIRS_AT_ONCE // endog.size)
-        for t in (np.arange(length)[first : first + step] for first in range(0, length, step)):
+        for t in (np.arange(length)[run] for run in runs(length, step)):
             distinct = (t[:, None] != np.arange(length))[..., None]
             shares = distinct * (weights[t, None] + weights) / (2 * max(length - 1, 1))
             for j, gap in enumerate(gaps):

@@ -32,7 +32,8 @@ class ConditionalShares(Conditional):
                 f"The conditional logit of shares takes units of up to {LONGEST_UNIT:,} rows, and "
                 f"one has {longest:,}. Use order=2, which has no bias to speak of in long units."
             )
-        super().__init__([piece for block in blocks for piece in _pieces(block)], n_units)
+        cuts = (block.cut(max(1, _PIECE_ENTRIES // len(block.rows) ** 2)) for block in blocks)
+        super().__init__([piece for pieces in cuts for piece in pieces], n_units)
         self._laws = [count_laws(block.endog) for block in self.blocks]
 
     def _evaluate(self, number: int, theta: Array, weights: Array | None) -> tuple[Array, Any]:
@@ -57,11 +58,6 @@ class ConditionalShares(Conditional):
             exog = np.concatenate([exog, block.regressors.net(own).array() * own])
         total = _covariances(exog, chances, successes, weights)
         return residual, np.stack([total[0, -size:, :size], total[-1, -size:, -size:]])
-
-
-def _pieces(block: Any) -> list[Any]:
-    width = max(1, _PIECE_ENTRIES // len(block.rows) ** 2)
-    return [block.select(slice(i, i + width)) for i in range(0, len(block.units), width)]
 
 
 def _last_chances(odds: Array) -> list[Array]:

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from orthofe.arrays import Array
+from orthofe.arrays import Array, runs
 
 # Takes the parameters, the effects and the columns, each as a sequence.
 RowFunction = Callable[[Any, Any, Any], Any]
@@ -36,7 +36,7 @@ class Law(Protocol):
 
 def _chunks(rows: Array, nodes: int) -> Iterator[Array]:
     width = max(16, _BATCH_ENTRIES // nodes)
-    return (rows[first : first + width] for first in range(0, len(rows), width))
+    return (rows[run] for run in runs(len(rows), width))
 
 
 class Support(ABC):

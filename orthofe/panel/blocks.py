@@ -18,6 +18,7 @@ from orthofe.arrays import (
     independent,
     is_huge,
     row_numbers,
+    runs,
     total_by,
     whitener,
 )
@@ -108,6 +109,10 @@ class Block(ABC):
         vars(part).pop("read", None)
         return part
 
+    def cut(self, width: int) -> Iterator[Any]:
+        """Yield the blocks of runs of this many units."""
+        return map(self.select, runs(len(self.units), width))
+
     def pieces(self, order: int) -> Iterator[Any]:
         """Cut the block so that the Gram matrices of one piece fit in the cache."""
         size = comb(self.panel.n_effects + order, order)
@@ -115,7 +120,7 @@ class Block(ABC):
         if width >= len(self.units):
             yield self
         else:
-            yield from (self.select(slice(i, i + width)) for i in range(0, len(self.units), width))
+            yield from self.cut(width)
 
     @abstractmethod
     def mean(self, theta: Array, effects: Array) -> Array:
@@ -342,9 +347,8 @@ class Panel:
         by_length = np.argsort(lengths, kind="stable")
         for units in np.split(by_length, np.flatnonzero(np.diff(lengths[by_length])) + 1):
             if length := lengths[units[0]]:
-                for part in np.array_split(
-                    units, -(-len(units) // max(1, self.block_rows // length))
-                ):
+                width = max(1, self.block_rows // length)
+                for part in np.array_split(units, -(-len(units) // width)):
                     blocks.append(
                         self.block_type(
                             self, part, ordered[first[part] + np.arange(length)[:, None]]
@@ -431,9 +435,19 @@ class Panel:
         return np.linalg.inv(self.effect_map()) @ (effects - self.origin(theta, slice(None))[0])
 
 
+def total_rows(blocks: Sequence[Block]) -> int:
+    """Count the blocks' rows."""
+    return sum(block.rows.size for block in blocks)
+
+
+def total_weight(blocks: Sequence[Block]) -> float:
+    """Count them with their units' weights."""
+    return sum(len(block.rows) * block.weights.sum() for block in blocks)
+
+
 def sketch(blocks: Sequence[Block]) -> list[Any]:
     """Return a small part of a large sample, for rough answers; else nothing."""
-    if sum(block.rows.size for block in blocks) < _LARGE_SAMPLE:
+    if total_rows(blocks) < _LARGE_SAMPLE:
         return []
     # Very small parts cost more in calls than in arithmetic, so of many blocks some are skipped.
     every = _SKIPPED if len(blocks) >= _SKIPPED * _SKETCH else 1

@@ -19,7 +19,7 @@ from orthofe.estimation.usage import Reason, Usage
 from orthofe.panel import by_row
 from orthofe.panel.blocks import Panel
 from orthofe.panel.equation import PanelEquation
-from orthofe.panel.likelihoods.index_panel import IndexPanel
+from orthofe.panel.likelihoods.index_panel import CentredPanel
 from orthofe.panel.reference import Modes, References, flat_prior
 
 
@@ -168,7 +168,7 @@ class PanelEffects(Structure):
 
     def distances_from_zero(self, step: Any) -> Array:
         panel, sizes = self.panel, []
-        for x, level in zip(panel.exog.T, panel.levels) if isinstance(panel, IndexPanel) else ():
+        for x, level in zip(panel.exog.T, panel.levels) if isinstance(panel, CentredPanel) else ():
             sizes.append(abs(x.mean()) / np.std(x - level[panel.units]))
         return np.array(sizes)
 

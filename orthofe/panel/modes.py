@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from orthofe.arrays import Array, apply_stacked, invert_stacked, quadratic_stacked, solve_scaled
-from orthofe.panel.blocks import Block, Panel
+from orthofe.panel.blocks import Block, Panel, total_weight
 
 # Newton's method squares the error, and the last step is taken, so this leaves about 1e-12.
 TIGHT = 1e-6
@@ -87,7 +87,7 @@ def _climb(
 ) -> tuple[Array, Array]:
     """Move the ``free`` entries of the effects' shift followed by theta."""
     size = panel.n_effects
-    rows = sum(len(block.rows) * block.weights.sum() for block in blocks)
+    rows = total_weight(blocks)
 
     def objective(theta: Array, effects: Array) -> float:
         return np.sum([b.loglike(theta, effects[:, b.units]) @ b.weights for b in blocks])

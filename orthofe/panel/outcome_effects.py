@@ -25,11 +25,6 @@ class OutcomeEffects(PanelEffects):
     def translate(self, choice: FirstStep, guess: Array | None) -> tuple[FirstStep, Array | None]:
         return choice, self.checked(guess)
 
-    def distances_from_zero(self, step: Any) -> Array:
-        panel = self.panel
-        pairs = zip(panel.data.exog.T, panel.levels)
-        return np.array([abs(x.mean()) / np.std(x - level[panel.units]) for x, level in pairs])
-
     def first_part(self, train: Array, rows: Array, guess: Array | None) -> tuple[Step, bool]:
         step: Any
         step, selected = super().first_part(train, rows, guess)

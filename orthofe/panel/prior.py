@@ -18,7 +18,7 @@ from orthofe.arrays import (
     solve_scaled,
     whitener,
 )
-from orthofe.panel.blocks import Block, Curvature, Panel, sketch
+from orthofe.panel.blocks import Block, Curvature, Panel, sketch, total_rows
 from orthofe.panel.modes import find_modes, pooled_fit, with_variances
 
 # The prior's variance is at least this share of the sampling variance of a typical unit's MLE.
@@ -90,7 +90,7 @@ def fit_prior(
     if not panel.concave:
         # Until the effects have spread out, a step in theta would try to do their work.
         pilot.improve(hold_theta=True)
-    large = sum(block.rows.size for block in blocks) > _LARGE_SAMPLE
+    large = total_rows(blocks) > _LARGE_SAMPLE
     for _ in range(_ROUNDS):
         if not pilot.improve() > (_LOOSE_TOLERANCE if large else _TOLERANCE):
             break

@@ -10,7 +10,7 @@ import numpy as np
 
 from orthofe.arrays import Array, least_share, whitener
 from orthofe.estimation.equation import Equation, Linearization
-from orthofe.panel.blocks import Block, Panel, informations, sketch
+from orthofe.panel.blocks import Block, Panel, informations, sketch, total_weight
 from orthofe.panel.reference import Modes
 
 
@@ -87,10 +87,8 @@ class ProjectedScore(Equation):
         """Scale up the Jacobian of a small part of a large sample."""
         if not (parts := sketch(self.blocks)):
             return None
-        whole, part = (
-            sum(b.weights.sum() * len(b.rows) for b in bs) for bs in (self.blocks, parts)
-        )
-        return replace(self, blocks=parts).linearize(theta).jacobian * (whole / part)
+        scale = total_weight(self.blocks) / total_weight(parts)
+        return replace(self, blocks=parts).linearize(theta).jacobian * scale
 
 
 def _precision(result: Linearization) -> Array:

@@ -33,14 +33,18 @@ class Modes:
 
     def at(self, theta: Array) -> Array:
         """Return the effects."""
-        deque(self.walk(theta), maxlen=0)
+        if not self._is_at(theta):
+            deque(self.walk(theta), maxlen=0)
         assert self._latest is not None
         return self._latest[1]
 
+    def _is_at(self, theta: Array) -> bool:
+        return self._latest is not None and np.array_equal(theta, self._latest[0])
+
     def walk(self, theta: Array) -> Iterator[tuple[Block, Array]]:
         """Yield each block with everyone's effects as soon as its own are found."""
-        if self._latest is not None and np.array_equal(theta, self._latest[0]):
-            yield from zip(self.blocks, repeat(self._latest[1]))
+        if self._is_at(theta):
+            yield from zip(self.blocks, repeat(self.at(theta)))
             return
         base, modes, slope = self._anchor
         if self._latest is not None and self._is_nearer(theta, self._latest[0]):
@@ -78,10 +82,8 @@ class Modes:
         return self.tangent(theta)[..., block.units]
 
     def _differentiate(self, theta: Array, block: Block, effects: Array) -> Array:
-        precision, joint = (
-            self.prior.precision,
-            block.cross_curvature(theta, effects[:, block.units]),
-        )
+        precision = self.prior.precision
+        joint = block.cross_curvature(theta, effects[:, block.units])
         push = np.tensordot(precision, self.prior.slope[..., block.units], 1) - joint.cross
         return apply_stacked(invert_stacked(joint.information + precision[..., None]), push)
 

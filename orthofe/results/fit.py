@@ -97,10 +97,8 @@ class Fit:
 
     def sandwich(self, influence: Influence, rows: Array) -> Sandwich:
         """Return the covariance of anything with the given influences, which rests on ``rows``."""
-        observations, used = (
-            self.estimate.observations,
-            np.zeros(self.problem.n_observations, dtype=bool),
-        )
+        observations = self.estimate.observations
+        used = np.zeros(self.problem.n_observations, dtype=bool)
         used[observations if rows.all() else observations[rows]] = True
         clusters = [one_for_each(observations, codes) for codes in self.options.clusters.values()]
         return sandwich(influence, used, clusters, self.options.correction)

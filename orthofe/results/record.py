@@ -115,10 +115,8 @@ def record_of(fit: Fit) -> Record:
 def tally_of(fit: Fit) -> dict[tuple[str, str], int]:
     """Count rows and levels, by kind and name. In a panel, each count is a sum over units."""
     sample, usage = fit.spec.sample, fit.estimate.usage
-    tally, used = (
-        {("used", ""): int(usage.rows.sum())},
-        slice(None) if usage.rows.all() else usage.rows,
-    )
+    used = slice(None) if usage.rows.all() else usage.rows
+    tally = {("used", ""): int(usage.rows.sum())}
     tally |= {("levels", ids.name): n_levels(ids.codes[used]) for ids in sample.id_sets}
     tally |= {("dropped", reason): count for reason, count in sample.dropped.items()}
     for reason, rows in usage.dropped.items():

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from orthofe.arrays import Array
+from orthofe.arrays import Array, runs
 from orthofe.exact.ridge.piece import BinaryPiece, Local, inner
 
 # Up to this length, adding rows one by one is faster than a Fourier sum.
@@ -90,7 +90,7 @@ class Counted(BinaryPiece):
         step = max(1, _GROUP_ENTRIES // self.block.rows.size)
         # Distant nodes of a very long unit would share no frequencies.
         step = min(step, 4) if len(self.block.rows) > _LONGEST_RECURSION else step
-        return (slice(first, first + step) for first in range(0, len(nodes), step))
+        return runs(len(nodes), step)
 
     @property
     def _regressors(self) -> Array:

@@ -106,5 +106,4 @@ def _cut(block: Any, outcomes: int, depth: int) -> Iterator[Any]:
     # Units are the inner axis, so narrow pieces are slow; wide ones leave the cache.
     width = min(max(_PIECE_ENTRIES // outcomes, _FEWEST_UNITS), _MOST_ENTRIES // (outcomes * depth))
     count = len(block.units)
-    width = -(-count // -(-count // max(width, 1)))
-    return (block.select(slice(first, first + width)) for first in range(0, count, width))
+    return block.cut(-(-count // -(-count // max(width, 1))))

@@ -10,7 +10,7 @@ import numpy as np
 
 from orthofe.arrays import Array, are_alike, independent, total_by, whitener
 from orthofe.families import IndexRows
-from orthofe.panel.blocks import Panel, sketch
+from orthofe.panel.blocks import Panel, sketch, total_weight
 from orthofe.panel.likelihoods.degeneracy import separated_rows, spans_every_outcome
 from orthofe.panel.likelihoods.index_block import IndexBlock
 from orthofe.panel.regressors import Columns, Dummies
@@ -23,6 +23,7 @@ class CentredPanel(Panel):
     """A panel of linear indices, whose effects can absorb each unit's mean regressors."""
 
     concave = takes_row_weights = True
+    exog: Array
     offset: Array | None
 
     def _centre(self, layout: Columns, separated: Array | None, centred: Any) -> None:
@@ -168,17 +169,16 @@ class IndexPanel(CentredPanel):
 
 
 def _mean_gram(blocks: Sequence[IndexBlock]) -> Array:
-    return within_gram(blocks) / sum(len(block.rows) * block.weights.sum() for block in blocks)
+    return within_gram(blocks) / total_weight(blocks)
 
 
 def within_gram(blocks: Sequence[IndexBlock]) -> Array:
     """Return the regressors' cross-product net of the effects, with the units' weights."""
-    layout, mass = blocks[0].panel.layout, 0.0
+    layout, mass = blocks[0].panel.layout, total_weight(blocks)
     gram = np.zeros((layout.size, layout.size))
     for block in blocks:
         ones = np.ones(block.rows.shape)
         gram += block.regressors.net(ones).gram(ones * block.weights)
-        mass += len(ones) * block.weights.sum()
     # Dummies are centred after multiplying, which leaves rounding error of an absorbed one.
     absorbed = layout.coded_at[gram.diagonal()[layout.coded_at] < _ABSORBED * mass]
     gram[absorbed], gram[:, absorbed] = 0.0, 0.0

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from orthofe.arrays import Array, apply_stacked, invert_stacked
+from orthofe.arrays import Array, apply_stacked, invert_stacked, runs
 from orthofe.engine import debiasing
 from orthofe.engine.debiasing import error_slopes
 from orthofe.engine.differences import differentiate
@@ -68,9 +68,8 @@ class OutcomeBlock(Block):
 
     def _cut(self, entries: int) -> Iterator[tuple[Any, slice]]:
         """Cut the block so that an array with this many entries for each unit stays small."""
-        width = max(1, _PIECE_ENTRIES // entries)
-        for first in range(0, len(self.units), width):
-            yield self.select(which := slice(first, first + width)), which
+        for which in runs(len(self.units), max(1, _PIECE_ENTRIES // entries)):
+            yield self.select(which), which
 
     def pieces(self, order: int) -> Iterator[Any]:
         # These hold the series of every category, which are slow on few rows.

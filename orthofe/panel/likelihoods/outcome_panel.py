@@ -72,6 +72,7 @@ class OutcomePanel(CentredPanel):
     def __init__(self, data: OutcomeRows, units: Array) -> None:
         super().__init__(data.endog, units, data.weights)
         self.data, self.law, self.offset, law = data, data.law, data.offset, data.law
+        self.exog = data.exog
         self._centre(Columns(list(data.exog.T), data.periods), data.separated, True)
         self.slots, self.extras = Places.of(data).slots, Places.of(data).extras
         self.starting_effects = np.zeros(law.n_indices)
