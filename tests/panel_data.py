@@ -59,5 +59,5 @@ def assert_same_fit(left, right, rtol=1e-7):
 
 def allow_small_panels(monkeypatch):
     """Let the panel method serve unit and period effects in samples of a test's size."""
-    monkeypatch.setattr("orthofe.specs.crossed_index.FEWEST_UNITS", 100)
-    monkeypatch.setattr("orthofe.specs.crossed_index.SMALLEST_SAMPLE", 0)
+    monkeypatch.setattr("orthofe.specs.index.crossed.FEWEST_UNITS", 100)
+    monkeypatch.setattr("orthofe.specs.index.crossed.SMALLEST_SAMPLE", 0)

@@ -16,9 +16,14 @@ LAYERS = [
     "models",
     "partitioned",
     "results",
+    "display",
+    "inference",
     "components",
     "specs",
+    "identify",
     "sample",
+    "formula",
+    "columns",
     "targets",
     "exact",
     "crossed",
@@ -47,7 +52,7 @@ def imports(path):
 @pytest.mark.parametrize("layer", RANK)
 def test_imports_point_down(layer):
     allowed = ARRAY_LEVEL | (
-        {"pandas", "patsy", "statsmodels"} if RANK[layer] <= RANK["sample"] else set()
+        {"pandas", "patsy", "statsmodels"} if RANK[layer] <= RANK["columns"] else set()
     )
     paths = [
         path for path in SOURCES if path.relative_to(ROOT).parts[0].removesuffix(".py") == layer

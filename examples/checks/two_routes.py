@@ -49,7 +49,7 @@ def estimates(model, data):
 
 def gaps(seed):
     fast = estimates(*draw(seed))
-    with mock.patch("orthofe.specs.crossed_index.FEWEST_UNITS", 10**9):
+    with mock.patch("orthofe.specs.index.crossed.FEWEST_UNITS", 10**9):
         exact = estimates(*draw(seed))
     return {k: np.max(np.abs(fast[k].params - one.params) / one.bse) for k, one in exact.items()}
 

@@ -12,8 +12,8 @@ from orthofe.components.decomposition import Decomposition, decompose
 from orthofe.components.frame import component_frame, rows_are_independent
 from orthofe.engine.threads import one_blas_thread
 from orthofe.errors import OrthoError
+from orthofe.identify.screen import effect_design
 from orthofe.sample.sample import Sample
-from orthofe.specs.screen import effect_design
 
 # Random projections matter once their error is this share of a standard error.
 _NOISY = 0.3

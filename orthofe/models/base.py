@@ -13,13 +13,13 @@ from statsmodels.base.model import GenericLikelihoodModel
 
 from orthofe.errors import OrthoError, unknown
 from orthofe.estimation.equation import Order
-from orthofe.results.fit import Fit
-from orthofe.results.options import flag, read_options
+from orthofe.formula.expression import Expression
+from orthofe.formula.habits import check_keyword
+from orthofe.inference.fit import Fit
+from orthofe.inference.options import flag, read_options
 from orthofe.results.path import OrderPath, fit_path, read_orders
 from orthofe.results.results import results_of
 from orthofe.results.saving import FORMAT, check_format, opened, saved
-from orthofe.sample.expression import Expression
-from orthofe.sample.habits import check_keyword
 from orthofe.sample.sample import Sample
 from orthofe.specs.base import Specification
 

@@ -9,16 +9,16 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
+from orthofe.columns.frame import as_frame
 from orthofe.estimation.equation import Order, read_order
+from orthofe.formula.design import Design, plain_design
+from orthofe.formula.expression import Expression
+from orthofe.formula.formula import merge_groups, split_formula
+from orthofe.formula.syntax import shown, without_backquotes
 from orthofe.models.base import OrthoBase, check_keywords
 from orthofe.sample.arrays import array_options, frame_of_arrays, has_labels
 from orthofe.sample.build import Arguments, Request, build_sample
-from orthofe.sample.design import Design, plain_design
-from orthofe.sample.expression import Expression
-from orthofe.sample.formula import merge_groups, split_formula
-from orthofe.sample.frame import as_frame
 from orthofe.sample.sample import Sample
-from orthofe.sample.syntax import shown, without_backquotes
 from orthofe.specs.base import Specification
 from orthofe.specs.expression import read_effects_argument, read_start
 

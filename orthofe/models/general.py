@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from orthofe.arrays import Array
+from orthofe.columns.frame import column_names
 from orthofe.errors import OrthoError, check_choice, listed
+from orthofe.formula.expression import Expression
+from orthofe.formula.formula import caller_namespace
 from orthofe.models.expression_models import KEYWORDS, ExpressionModel, Written
-from orthofe.sample.expression import Expression
-from orthofe.sample.formula import caller_namespace
-from orthofe.sample.frame import column_names
 from orthofe.specs.base import Specification
 from orthofe.specs.density import DensitySpecification
 

@@ -8,27 +8,27 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
+from orthofe.columns.frame import as_frame, is_dask
 from orthofe.engine.threads import one_blas_thread
 from orthofe.errors import OrthoError, check_count
 from orthofe.estimation.equation import read_order
 from orthofe.families.shares import is_share
+from orthofe.formula.design import Design, plain_design
+from orthofe.formula.formula import Formula, caller_namespace, read_formula
+from orthofe.formula.syntax import shown
 from orthofe.models.base import OrthoBase, check_keywords
 from orthofe.partitioned.model import PartitionedModel
 from orthofe.sample.arrays import array_options, frame_of_arrays, has_labels
 from orthofe.sample.build import Arguments, Request, build_sample
-from orthofe.sample.design import Design, plain_design
-from orthofe.sample.formula import Formula, caller_namespace, read_formula
-from orthofe.sample.frame import as_frame, is_dask
 from orthofe.sample.instruments import read_roles
 from orthofe.sample.lags import lag_name, with_lag
 from orthofe.sample.outcome import OutcomeKind
 from orthofe.sample.sample import Sample
-from orthofe.sample.syntax import shown
 from orthofe.specs.base import Specification
-from orthofe.specs.crossed_index import CrossedSpecification
-from orthofe.specs.dynamic import DynamicSpecification
-from orthofe.specs.index import IndexSpecification
-from orthofe.specs.instruments import instrumented
+from orthofe.specs.index.crossed import CrossedSpecification
+from orthofe.specs.index.dynamic import DynamicSpecification
+from orthofe.specs.index.instruments import instrumented
+from orthofe.specs.index.panel import IndexSpecification
 
 _KEYWORDS = ("time", "offset", "weights", "subset", "missing", "fe_formula", "dyads", "controls")
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
+from orthofe.columns.frame import column_names
 from orthofe.errors import OrthoError
+from orthofe.formula.formula import caller_namespace
 from orthofe.models.expression_models import KEYWORDS, ExpressionModel, Written
-from orthofe.sample.formula import caller_namespace
-from orthofe.sample.frame import column_names
 from orthofe.specs.base import Specification
 from orthofe.specs.nls import NLSSpecification
 

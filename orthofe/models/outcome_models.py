@@ -11,15 +11,15 @@ import pandas as pd
 
 from orthofe.engine.threads import one_blas_thread
 from orthofe.errors import OrthoError
+from orthofe.formula.design import Design
+from orthofe.formula.formula import Formula
 from orthofe.models.index_models import IndexModel
+from orthofe.results.averaging.request import read_order
 from orthofe.results.outcomes import outcome_results
-from orthofe.results.targets import read_order
 from orthofe.sample.build import Arguments, Request, build_sample
-from orthofe.sample.design import Design
-from orthofe.sample.formula import Formula
 from orthofe.sample.outcome import Categories, OutcomeKind
 from orthofe.sample.sample import Sample
-from orthofe.specs.outcomes import OutcomeSpecification
+from orthofe.specs.index.outcomes import OutcomeSpecification
 
 _KEYWORDS = ("time", "weights", "subset", "missing")
 

@@ -10,11 +10,11 @@ import numpy as np
 
 from orthofe.errors import OrthoError, listed
 from orthofe.estimation.fitting import Solution
+from orthofe.inference.fit import Fit
 from orthofe.partitioned import sums
 from orthofe.partitioned.part import Part
 from orthofe.partitioned.whole import Partitions
-from orthofe.results.fit import Fit
-from orthofe.results.targets import NOT_CONVERGED, Averaged, Measured, count_rows, measure
+from orthofe.results.averaging.request import NOT_CONVERGED, Averaged, Measured, count_rows, measure
 
 IN_PILOT = "In the pilot sample: "
 

@@ -9,6 +9,8 @@ import numpy as np
 
 from orthofe.errors import OrthoError, listed
 from orthofe.estimation.fitting import Solution
+from orthofe.inference.fit import Fit, repair_cautions
+from orthofe.inference.options import flag
 from orthofe.partitioned import sums
 from orthofe.partitioned.averages import IN_PILOT
 from orthofe.partitioned.part import Plan
@@ -17,8 +19,6 @@ from orthofe.partitioned.results import PartitionedResults, Solved
 from orthofe.partitioned.source import Source, quietly
 from orthofe.partitioned.whole import Partitions, plan_of, solve
 from orthofe.results.event_study import studies_of_terms
-from orthofe.results.fit import Fit, repair_cautions
-from orthofe.results.options import flag
 from orthofe.results.record import Record, describe_tally, error_rows, failure
 from orthofe.results.results import issue_warnings
 

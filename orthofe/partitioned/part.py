@@ -16,14 +16,14 @@ from orthofe.engine.threads import one_blas_thread
 from orthofe.errors import OrthoError, listed
 from orthofe.estimation.fitting import Estimate, Solution
 from orthofe.estimation.problem import Fold
+from orthofe.inference.fit import Fit
+from orthofe.inference.options import Options
 from orthofe.panel.prior import PriorRule
 from orthofe.partitioned import sums
 from orthofe.partitioned.allocator import reusing_memory
 from orthofe.partitioned.pilot import ranks
 from orthofe.partitioned.recipe import Recipe, unsupported
 from orthofe.partitioned.source import concat, quietly
-from orthofe.results.fit import Fit
-from orthofe.results.options import Options
 from orthofe.sample.sample import Sample
 
 

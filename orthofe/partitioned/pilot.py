@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from orthofe.arrays import Array
-from orthofe.sample.terms import MAX_COLUMNS
+from orthofe.formula.terms import MAX_COLUMNS
 
 # So many units stand for each cell of a term, with each kind of outcome.
 _WITNESSES = 20

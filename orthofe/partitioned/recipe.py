@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from orthofe.columns.frame import is_dask
 from orthofe.errors import OrthoError, listed, unknown
-from orthofe.results.clusters import read_clusters
-from orthofe.results.fit import Fit
-from orthofe.results.options import Options
+from orthofe.formula.formula import Formula, read_formula, split_top_level
+from orthofe.inference.clusters import read_clusters
+from orthofe.inference.fit import Fit
+from orthofe.inference.options import Options
 from orthofe.sample.build import NO_EFFECTS
-from orthofe.sample.formula import Formula, read_formula, split_top_level
-from orthofe.sample.frame import is_dask
 
 _COLUMN_OPTIONS = ("time", "offset", "exposure", "weights")
 _MAKES_LEVELS = re.compile(r"\b(C|i|sunab|factor)\(")

@@ -10,22 +10,22 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
+from orthofe.columns.frame import is_dask
+from orthofe.columns.time import TIME_NAMES
 from orthofe.errors import check_choice
 from orthofe.estimation.fitting import Solution
+from orthofe.inference.fit import Fit
+from orthofe.inference.options import Options
 from orthofe.partitioned import sums
 from orthofe.partitioned.averages import Request, measure_whole
 from orthofe.partitioned.part import Part, Plan
 from orthofe.partitioned.recipe import Recipe, check_order, column_names, unsupported
 from orthofe.partitioned.source import Source, dask_module, quietly
 from orthofe.partitioned.whole import Partitions
-from orthofe.results.fit import Fit
-from orthofe.results.options import Options
+from orthofe.results.averaging.request import measure
 from orthofe.results.record import Record
 from orthofe.results.results import NeedsDataError, OrthoResults
-from orthofe.results.targets import measure
-from orthofe.sample.frame import is_dask
 from orthofe.sample.new_data import SampleRows
-from orthofe.sample.time import TIME_NAMES
 
 _TIMING = ("event", "cohort", "period")
 

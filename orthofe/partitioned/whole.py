@@ -11,14 +11,14 @@ from orthofe.arrays import Array
 from orthofe.errors import OrthoError
 from orthofe.estimation.equation import Equation, Linearization
 from orthofe.estimation.fitting import Solution, find_root
+from orthofe.inference.fit import Fit
+from orthofe.inference.solving import show_step
 from orthofe.panel.prior import PriorRule
 from orthofe.partitioned import sums
 from orthofe.partitioned.part import Part, Plan, signature, visit
 from orthofe.partitioned.pilot import ranks
 from orthofe.partitioned.source import Pilot, Source, dask_module, each, folded, quietly
-from orthofe.results.fit import Fit
 from orthofe.results.record import tally_of
-from orthofe.specs.solving import show_step
 
 
 @dataclass(frozen=True)

@@ -8,15 +8,15 @@ import pandas as pd
 from statsmodels.base.model import Model
 
 from orthofe.arrays import Array
+from orthofe.display import plots
+from orthofe.display.labelled import Labelled, describe_keys
+from orthofe.display.statsmodels_wrapper import StudentResults
+from orthofe.display.table_packages import Column
+from orthofe.display.tables import Summary, estimates_frame, tidied
 from orthofe.errors import OrthoError
-from orthofe.results import plots
-from orthofe.results.bounds import bounds, shown_bounds, with_bounds
+from orthofe.results.averaging.bounds import bounds, shown_bounds, with_bounds
 from orthofe.results.event_study import EventStudy, studies_of_averages
-from orthofe.results.labelled import Labelled, describe_keys
 from orthofe.results.saving import Saved
-from orthofe.results.statsmodels_wrapper import StudentResults
-from orthofe.results.table_packages import Column
-from orthofe.results.tables import Summary, estimates_frame, tidied
 
 _HEADINGS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 METHODS = tuple(_HEADINGS)

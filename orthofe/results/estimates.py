@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from orthofe.arrays import Array
-from orthofe.results.fit import Fit
-from orthofe.results.margins import partial_effects
+from orthofe.inference.fit import Fit
+from orthofe.results.averaging.margins import partial_effects
 
 
 @dataclass(frozen=True)

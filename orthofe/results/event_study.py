@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from orthofe.arrays import Array
+from orthofe.columns.time import read_time
+from orthofe.display import plots
+from orthofe.display.labelled import named
+from orthofe.display.tables import check_alpha
 from orthofe.errors import OrthoError, listed, unknown, warn
-from orthofe.results import plots
-from orthofe.results.labelled import named
-from orthofe.results.tables import check_alpha
 from orthofe.sample.events import event_terms
 from orthofe.sample.sample import Sample
-from orthofe.sample.time import read_time
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from orthofe.results.fit import Fit
-from orthofe.specs.screen import net_of_effects
+from orthofe.identify.screen import net_of_effects
+from orthofe.inference.fit import Fit
 
 
 def r_squared(fit: Fit) -> dict[str, float]:

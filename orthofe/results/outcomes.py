@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from orthofe.arrays import Array
+from orthofe.display.statsmodels_wrapper import Wrapper
 from orthofe.errors import OrthoError, check_choice
 from orthofe.families.laws import of_category
 from orthofe.results.averages import AverageResults, MarginalEffects
 from orthofe.results.event_study import EventStudy, studies_of_terms
 from orthofe.results.results import OrthoResults
-from orthofe.results.statsmodels_wrapper import Wrapper
 
 _ABOUT = {
     "prob": "Each is of the probability of the category in brackets.",

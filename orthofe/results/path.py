@@ -10,13 +10,13 @@ import pandas as pd
 from scipy import stats
 
 from orthofe.arrays import Array, least_share, one_for_each, total_by, whitener
+from orthofe.display import plots
+from orthofe.display.tables import Summary, Table, estimates_frame, number
 from orthofe.errors import NoOrthogonalMomentError, OrthoError, listed, warn
 from orthofe.estimation.equation import Order, read_order
-from orthofe.results import plots
+from orthofe.inference.fit import Fit
 from orthofe.results.estimates import Estimates, estimates_of
-from orthofe.results.fit import Fit
 from orthofe.results.saving import Saved
-from orthofe.results.tables import Summary, Table, estimates_frame, number
 
 # The rule moves up an order when the test rejects at this level, some estimate moves by this many
 # standard errors, and the higher order keeps this share of the current order's information.

@@ -11,12 +11,12 @@ from orthofe.crossed.connection import connection_notes
 from orthofe.engine.threads import one_blas_thread
 from orthofe.estimation.covariance import Sandwich
 from orthofe.estimation.fitting import Solution
+from orthofe.identify.screen import effect_design
+from orthofe.inference.fit import Fit
+from orthofe.results.checks.instruments import diagnose
 from orthofe.results.event_study import studies_of_terms
-from orthofe.results.fit import Fit
-from orthofe.results.instruments import diagnose
-from orthofe.sample.periods import dummy_terms, is_time
+from orthofe.sample.clock import dummy_terms, is_time
 from orthofe.sample.sample import Sample
-from orthofe.specs.screen import effect_design
 
 
 @dataclass(frozen=True)

@@ -9,16 +9,16 @@ import pandas as pd
 from scipy import stats
 
 from orthofe.arrays import Array, is_nested
+from orthofe.columns.ids import Ids
+from orthofe.display.tables import Summary, check_alpha
 from orthofe.errors import OrthoError, check_choice, check_count, warn
 from orthofe.estimation.first_step import Effects
 from orthofe.estimation.parallel import run_tasks
+from orthofe.inference.fit import Fit
+from orthofe.inference.options import Options, flag
+from orthofe.results.averaging.margins import partial_effects
 from orthofe.results.estimates import estimates_of
-from orthofe.results.fit import Fit
-from orthofe.results.margins import partial_effects
-from orthofe.results.options import Options, flag
 from orthofe.results.saving import Saved
-from orthofe.results.tables import Summary, check_alpha
-from orthofe.sample.ids import Ids
 from orthofe.specs.base import Specification
 
 _MOST_SIMULATED_CELLS = 500_000_000

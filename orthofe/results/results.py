@@ -11,30 +11,23 @@ from statsmodels.stats.contrast import WaldTestResults
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from orthofe.arrays import Array
+from orthofe.display import plots
+from orthofe.display.statsmodels_wrapper import StudentResults
+from orthofe.display.table_packages import Column
+from orthofe.display.tables import FrameSummary, Summary, estimates_frame, exponentiated, tidied
 from orthofe.errors import OrthoError, check_choice, listed, warn
 from orthofe.estimation.first_step import Effects
-from orthofe.results import (
-    components,
-    function_averages,
-    instruments,
-    margins,
-    plots,
-    resampling,
-    sensitivity,
-    serial,
-    treatment,
-)
-from orthofe.results.bounds import bounds, headed, shown_bounds, with_bounds
+from orthofe.inference.fit import Fit
+from orthofe.inference.options import Options, flag
+from orthofe.results import resampling
+from orthofe.results.averaging import components, function_averages, margins, treatment
+from orthofe.results.averaging.bounds import bounds, headed, shown_bounds, with_bounds
+from orthofe.results.averaging.request import measure
+from orthofe.results.checks import instruments, sensitivity, serial
 from orthofe.results.event_study import EventStudy
-from orthofe.results.fit import Fit
 from orthofe.results.goodness import r_squared
-from orthofe.results.options import Options, flag
 from orthofe.results.record import Record, record_of
 from orthofe.results.saving import FORMAT, check_format, opened, saved
-from orthofe.results.statsmodels_wrapper import StudentResults
-from orthofe.results.table_packages import Column
-from orthofe.results.tables import FrameSummary, Summary, estimates_frame, exponentiated, tidied
-from orthofe.results.targets import measure
 from orthofe.sample.effects import label_effects
 from orthofe.sample.new_data import NewRows, SampleRows
 

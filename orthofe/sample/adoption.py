@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 
 from orthofe.arrays import is_nested
+from orthofe.columns.frame import as_numbers, column_names, is_missing, plain_numbers, read_column
+from orthofe.columns.time import TIME_NAMES, read_time
 from orthofe.errors import OrthoError, listed
-from orthofe.sample.design import Design
+from orthofe.formula.design import Design
+from orthofe.sample.clock import dummy_terms, is_time, parts_of
 from orthofe.sample.events import EventTerm, event_terms
-from orthofe.sample.frame import as_numbers, column_names, is_missing, plain_numbers, read_column
-from orthofe.sample.periods import dummy_terms, is_time, parts_of
 from orthofe.sample.sample import Sample
-from orthofe.sample.time import TIME_NAMES, read_time
 
 _OWN_COLUMN = "or pass by= a column of your own"
 

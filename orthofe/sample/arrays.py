@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from orthofe.columns.frame import align, as_frame, as_numbers, is_single, read_column
 from orthofe.errors import OrthoError, listed
-from orthofe.sample.frame import align, as_frame, as_numbers, is_single, read_column
-from orthofe.sample.terms import check_size
+from orthofe.formula.terms import check_size
 
 
 def frame_of_arrays(

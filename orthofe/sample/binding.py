@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from orthofe.arrays import Array
+from orthofe.columns.frame import as_numbers, check_finite
 from orthofe.errors import OrthoError
-from orthofe.sample.expression import Expression
-from orthofe.sample.frame import as_numbers, check_finite
-from orthofe.sample.pooling import probe_rows
+from orthofe.formula.expression import Expression
+from orthofe.formula.pooling import probe_rows
 from orthofe.sample.sample import Sample
 
 

@@ -11,10 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
 from orthofe.arrays import Array, is_nested, row_numbers
-from orthofe.errors import OrthoError, check_choice, listed
-from orthofe.sample.design import Design
-from orthofe.sample.events import without_always_treated
-from orthofe.sample.frame import (
+from orthofe.columns.frame import (
     align,
     as_frame,
     as_numbers,
@@ -24,12 +21,15 @@ from orthofe.sample.frame import (
     read_subset,
     source_of,
 )
-from orthofe.sample.ids import IdColumns, encode_dyads, read_groups, repeated_pairs
+from orthofe.columns.ids import IdColumns, encode_dyads, read_groups, repeated_pairs
+from orthofe.columns.time import read_time
+from orthofe.errors import OrthoError, check_choice, listed
+from orthofe.formula.design import Design
+from orthofe.formula.terms import parse_terms
+from orthofe.sample.events import without_always_treated
 from orthofe.sample.outcome import OutcomeKind, read_outcome
 from orthofe.sample.sample import Sample
 from orthofe.sample.shares import composition_warnings, read_trials
-from orthofe.sample.terms import parse_terms
-from orthofe.sample.time import read_time
 
 MISSING = "missing values"
 NO_EFFECTS = "The model has no effects. Pass groups='id', or write 'y ~ x | id'."

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from orthofe.arrays import Array
+from orthofe.columns.ids import Ids
 from orthofe.errors import OrthoError, listed, unknown
 from orthofe.estimation.first_step import Effects
-from orthofe.sample.ids import Ids
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ import pandas as pd
 
 from orthofe.arrays import Array, is_nested
 from orthofe.errors import OrthoError, listed
-from orthofe.sample.cohorts import Cohorts
-from orthofe.sample.design import Design
-from orthofe.sample.dummies import Dummies
-from orthofe.sample.periods import dummy_terms, is_time
+from orthofe.formula.cohorts import Cohorts
+from orthofe.formula.design import Design
+from orthofe.formula.dummies import Dummies
+from orthofe.sample.clock import dummy_terms, is_time
 from orthofe.sample.sample import Sample
 
 ALWAYS_TREATED = "treated throughout"

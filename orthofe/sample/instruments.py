@@ -9,8 +9,8 @@ import pandas as pd
 
 from orthofe.arrays import Array
 from orthofe.errors import OrthoError, listed
-from orthofe.sample.design import Design
-from orthofe.sample.formula import Formula
+from orthofe.formula.design import Design
+from orthofe.formula.formula import Formula
 from orthofe.sample.new_data import NewRows
 from orthofe.sample.sample import Sample
 

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from orthofe.arrays import Array, net_within
+from orthofe.columns.frame import is_missing, read_column, read_subset
+from orthofe.columns.ids import IdColumns, Ids, read_groups
+from orthofe.columns.time import hides_gaps, is_ordered, read_time, succession
 from orthofe.errors import OrthoError, listed
 from orthofe.sample.build import Request
 from orthofe.sample.events import without_always_treated
-from orthofe.sample.frame import is_missing, read_column, read_subset
-from orthofe.sample.ids import IdColumns, Ids, read_groups
 from orthofe.sample.sample import Sample
-from orthofe.sample.time import hides_gaps, is_ordered, read_time, succession
 
 _LAG_ROWS = 20_000
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from orthofe.arrays import Array
+from orthofe.columns.frame import align, as_frame, column_names, is_missing, read_column
+from orthofe.columns.ids import Ids, read_groups
 from orthofe.errors import OrthoError, listed, unknown, warn
+from orthofe.formula.design import Design
 from orthofe.sample.build import total_offset
-from orthofe.sample.design import Design
-from orthofe.sample.frame import align, as_frame, column_names, is_missing, read_column
-from orthofe.sample.ids import Ids, read_groups
 from orthofe.sample.sample import Sample
 
 

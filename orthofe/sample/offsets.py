@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from orthofe.arrays import Array
+from orthofe.columns.frame import as_numbers, plain_numbers
 from orthofe.errors import OrthoError, listed
-from orthofe.sample.frame import as_numbers, plain_numbers
+from orthofe.formula.variables import derivative
 from orthofe.sample.sample import Sample
-from orthofe.sample.variables import derivative
 
 
 class OffsetColumns:

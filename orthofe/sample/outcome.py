@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from orthofe.arrays import Array
+from orthofe.columns.frame import as_numbers, check_finite, check_not_numbers_as_text, plain_numbers
 from orthofe.errors import OrthoError, listed
-from orthofe.sample.frame import as_numbers, check_finite, check_not_numbers_as_text, plain_numbers
 from orthofe.sample.shares import ROUNDING, share_notes, share_remedy, success_shares
 
 MOST_ORDERED, MOST_UNORDERED = 100, 20

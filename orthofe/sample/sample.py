@@ -9,9 +9,9 @@ import pandas as pd
 from scipy import sparse
 
 from orthofe.arrays import Array
-from orthofe.sample.design import Design
-from orthofe.sample.frame import frame_of, is_bulky, read_column
-from orthofe.sample.ids import Ids
+from orthofe.columns.frame import frame_of, is_bulky, read_column
+from orthofe.columns.ids import Ids
+from orthofe.formula.design import Design
 
 _BY_ROW = (
     "positions",

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from orthofe.arrays import Array
+from orthofe.columns.frame import as_numbers, check_finite
+from orthofe.columns.ids import Ids
 from orthofe.errors import OrthoError, listed
 from orthofe.families.shares import is_share
-from orthofe.sample.frame import as_numbers, check_finite
-from orthofe.sample.ids import Ids
 
 _COUNTS = "For counts with no upper limit use OrthoPoisson or OrthoNegativeBinomial."
 # Computed shares and counts may be off by this much, as they are in single precision.

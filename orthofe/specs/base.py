@@ -19,10 +19,10 @@ from orthofe.estimation.problem import Fold, Problem
 from orthofe.estimation.target import Target
 from orthofe.exact.functional.differencing import FunctionalEquation
 from orthofe.exact.ridge.cutting import ridge_of
+from orthofe.identify.choices import Choices, read_choices
 from orthofe.sample.effects import EffectSet
 from orthofe.sample.new_data import NewRows
 from orthofe.sample.sample import Sample
-from orthofe.specs.choices import Choices, read_choices
 from orthofe.specs.routes import global_obstacle, route, totals_of
 from orthofe.targets.partial_effects import PartialEffects, TreatmentEffect
 

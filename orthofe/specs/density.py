@@ -17,10 +17,10 @@ from orthofe.estimation.gmm import GMMSolution, solve_gmm
 from orthofe.estimation.target import Target
 from orthofe.families.density import Density
 from orthofe.families.support import Continuous, Counts, Finite, Mixed, Support
+from orthofe.formula.expression import Expression
 from orthofe.panel.effects import PanelEffects
 from orthofe.panel.likelihoods.density_panel import DensityPanel, Moment
 from orthofe.sample.binding import Bound
-from orthofe.sample.expression import Expression
 from orthofe.sample.lags import lag_warnings
 from orthofe.sample.sample import Sample
 from orthofe.series import as_series, monomials, variables

@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 
 from orthofe.arrays import Array
+from orthofe.columns.frame import as_numbers, check_finite
 from orthofe.errors import OrthoError, listed
 from orthofe.estimation.equation import Order
 from orthofe.estimation.first_step import Effects
 from orthofe.estimation.target import Target
 from orthofe.families.support import RowFunction
+from orthofe.formula.expression import Expression
+from orthofe.identify.ties import Ties
 from orthofe.sample.binding import Bound
 from orthofe.sample.effects import EffectSet
-from orthofe.sample.expression import Expression
-from orthofe.sample.frame import as_numbers, check_finite
 from orthofe.sample.new_data import NewRows, SampleRows, changed_columns, check_unread_changes
 from orthofe.sample.offsets import OffsetColumns
 from orthofe.sample.sample import Sample
 from orthofe.specs.base import Specification
-from orthofe.specs.ties import Ties
 from orthofe.targets.functions import FunctionLevel, FunctionSlope
 from orthofe.targets.partial_effects import (
     NO_SLOPE,

@@ -17,15 +17,15 @@ from orthofe.errors import OrthoError
 from orthofe.estimation.equation import Order
 from orthofe.estimation.first_step import Effects, Structure
 from orthofe.families import Gaussian
+from orthofe.formula.expression import Expression
+from orthofe.identify.crossed_prediction import identified
 from orthofe.panel.effects import PanelEffects
 from orthofe.panel.likelihoods.nls_panel import NLSPanel, is_linear_in_effects
 from orthofe.sample.binding import Bound
-from orthofe.sample.expression import Expression
 from orthofe.sample.lags import lag_warnings
 from orthofe.sample.new_data import NewRows, SampleRows
 from orthofe.sample.sample import Sample
 from orthofe.series import monomials, variables
-from orthofe.specs.crossed_prediction import identified
 from orthofe.specs.expression import ExpressionSpecification
 
 MAX_VARIANCES = 100

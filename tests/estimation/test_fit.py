@@ -8,7 +8,7 @@ from panel_data import KINDS, MODELS, assert_same_fit, build, make_panel, noisy_
 from scipy import special
 
 from orthofe import OrthoError, OrthoLogit, OrthoWarning
-from orthofe.results.fit import Fit
+from orthofe.inference.fit import Fit
 
 DATA = make_panel("logit", 200, [6])
 LOGIT = oracle.Likelihood(

@@ -18,7 +18,7 @@ from orthofe import (
     OrthoProbit,
     OrthoWarning,
 )
-from orthofe.results.margins import partial_effects
+from orthofe.results.averaging.margins import partial_effects
 
 
 def endogenous_panel(n, periods=5):

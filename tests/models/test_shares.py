@@ -195,7 +195,7 @@ def test_many_units_in_a_period_give_the_crossed_projection(monkeypatch):
     data = share_panel(units=130, lengths=(12,), most=12)
     allow_small_panels(monkeypatch)
     fast = [model(data, "x | id + t").fit() for model in (shares, counts)]
-    monkeypatch.setattr("orthofe.specs.crossed_index.FEWEST_UNITS", 10**9)
+    monkeypatch.setattr("orthofe.specs.index.crossed.FEWEST_UNITS", 10**9)
     for model, result in zip((shares, counts), fast):
         whole = model(data, "x | id + t").fit()
         assert "first-order bias" in str(result.summary()) != str(whole.summary())

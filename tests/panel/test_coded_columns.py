@@ -9,7 +9,7 @@ from panel_data import MODELS, allow_small_panels, assert_same_fit, make_panel
 from orthofe import OrthoLogit
 from orthofe.crossed.period_noise import NoisyPeriods
 from orthofe.panel import regressors
-from orthofe.specs import crossed_index
+from orthofe.specs.index import crossed as crossed_index
 
 pytestmark = pytest.mark.filterwarnings("ignore::orthofe.errors.OrthoWarning")
 

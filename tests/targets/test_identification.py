@@ -227,7 +227,7 @@ def test_a_change_that_the_model_cannot_see_is_not_silent():
 
 @pytest.mark.parametrize("structure", ["one-way", "trends", "crossed"])
 def test_a_trial_on_part_of_a_large_sample_decides_nothing_wrongly(structure, monkeypatch):
-    monkeypatch.setattr("orthofe.specs.ties._TRIAL_ROWS", 60)
+    monkeypatch.setattr("orthofe.identify.ties._TRIAL_ROWS", 60)
     # It varies in one unit, which the trial leaves out.
     data = DATA.assign(nearly=DATA.black + (DATA.id == 1) * DATA.d)
     for name, expected in [("black", False), ("nearly", True), ("z", True)]:

@@ -1,0 +1,1 @@
+"""Reading frames: columns, ids and time."""

@@ -1,0 +1,167 @@
+"""Id columns as integer codes."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from orthofe.arrays import Array, one_for_each
+from orthofe.columns.frame import column_names, is_single, is_text, read_column, source_of
+from orthofe.errors import OrthoError, listed
+
+
+@dataclass(frozen=True)
+class Ids:
+    """A set of effects: each row's code, the codes' labels, and the columns that they came from.
+
+    ``codes`` has two columns for the nodes of a network. ``keys`` is empty if arrays were passed.
+    """
+
+    name: str
+    codes: Array
+    labels: pd.Index
+    keys: tuple[str, ...] = ()
+
+    def take(self, rows: Array) -> "Ids":
+        """Keep some rows, and the labels that they use."""
+        used, codes = np.unique(self.codes[rows], return_inverse=True)
+        codes = codes.astype(np.int64, copy=False).reshape(self.codes[rows].shape)
+        return replace(self, codes=codes, labels=self.labels[used])
+
+    def locate(self, columns: Sequence[pd.Series]) -> Array:
+        """Return the codes of other rows' ids, or -1 for those not seen."""
+        plain = [_without_categories(column) for column in columns]
+        if self.codes.ndim == 2:
+            return np.column_stack([self.labels.get_indexer(column) for column in plain])
+        return self.labels.get_indexer(pd.MultiIndex.from_arrays(plain) if plain[1:] else plain[0])
+
+
+@dataclass(frozen=True)
+class IdColumns:
+    """The columns of one factor, before rows are dropped; several make an interaction."""
+
+    name: str
+    columns: list[pd.Series]
+    keys: tuple[str, ...]
+
+    def encode(self, rows: Array) -> Ids:
+        """Code the masked rows."""
+        coded = [
+            factorize(column if rows.all() else column[rows], self.name) for column in self.columns
+        ]
+        if len(coded) == 1:
+            return Ids(self.name, coded[0][0], coded[0][1].rename(self.name), self.keys)
+        codes = coded[0][0]
+        for more, labels in coded[1:]:
+            codes = pd.factorize(codes * len(labels) + more, sort=True)[0].astype(np.int64)
+        example = one_for_each(codes, np.arange(len(codes), dtype=np.int64))
+        parts = [labels[own[example]] for own, labels in coded]
+        return Ids(self.name, codes, pd.MultiIndex.from_arrays(parts, names=self.keys), self.keys)
+
+
+def _without_categories(column: pd.Series) -> pd.Series:
+    return column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column
+
+
+def factorize(column: pd.Series, name: str) -> tuple[Array, pd.Index]:
+    """Code a column in sorted order, refusing ids that reading the file has evidently mangled."""
+    if column.dtype == np.int64 and len(column):
+        values = column.to_numpy()
+        if int(values.max()) - (least := int(values.min())) < len(values):
+            # Counting is several times faster than hashing.
+            seen = np.bincount(values := values - least) > 0
+            codes = values if seen.all() else (np.cumsum(seen, dtype=np.int64) - 1)[values]
+            return codes, pd.Index(np.flatnonzero(seen) + least, dtype=np.int64)
+    codes, labels = pd.factorize(column, sort=True)
+    if isinstance(labels, pd.CategoricalIndex):
+        labels = labels.astype(labels.categories.dtype)
+    exact = 2**24 if is_single(labels) else 2**53
+    if labels.dtype.kind == "f" and len(labels) and np.abs(labels).max() >= exact:
+        raise OrthoError(
+            f"The ids in {name!r} are floats too large to be exact, so different ids may have "
+            "merged. Read the column as text or as nullable integers (dtype='Int64')."
+        )
+    if is_text(pd.Series(labels[:1])):
+        spelt = labels.astype(str).str.strip()
+        if spelt.has_duplicates:
+            raise OrthoError(
+                f"{name!r} has ids that differ only in type or surrounding spaces: "
+                f"{listed(labels[spelt.duplicated(keep=False)], 4)}. Clean the column."
+            )
+        if "." in spelt:
+            raise OrthoError(f"{name!r} has the id '.'. Read it as missing, with na_values='.'.")
+    return codes.astype(np.int64, copy=False), labels
+
+
+def read_groups(frame: pd.DataFrame, groups: Any, argument: str = "groups") -> list[IdColumns]:
+    """Read one id or several: names, interactions ``a:b`` or ``a^b``, arrays, or a frame."""
+    if groups is None:
+        return []
+    if hasattr(groups, "get_columns"):
+        groups = groups.get_columns()
+    if isinstance(groups, pd.DataFrame):
+        groups = [groups.iloc[:, i] for i in range(groups.shape[1])]
+    elif isinstance(groups, np.ndarray) and groups.ndim == 2:
+        groups = list(groups.T)
+    elif not isinstance(groups, list | tuple) or _is_one_column(frame, groups):
+        groups = [groups]
+    factors = []
+    for number, group in enumerate(groups, 1):
+        if isinstance(group, str):
+            split = group not in column_names(frame)
+            keys = tuple(key.strip() for key in re.split("[:^]", group)) if split else (group,)
+            columns = [read_column(frame, key, argument) for key in keys]
+            factors.append(IdColumns(":".join(keys), columns, keys))
+        else:
+            column = read_column(frame, group, argument)
+            name = column.name if isinstance(column.name, str) else None
+            name = name or ("group" if len(groups) == 1 else f"group{number}")
+            factors.append(IdColumns(name, [column], (name,) if source_of(frame, column) else ()))
+    names = [factor.name for factor in factors]
+    if len(set(names)) < len(names):
+        raise OrthoError(f"{argument} names a factor twice: {listed(names)}. Give each once.")
+    return factors
+
+
+def _is_one_column(frame: pd.DataFrame, values: Sequence[Any]) -> bool:
+    """Tell a list of each row's id from a list of id columns."""
+    if len(values) != len(frame) or np.ndim(values[0]):
+        return False
+    return not all(isinstance(value, str) and value in column_names(frame) for value in values)
+
+
+def encode_dyads(ends: Sequence[IdColumns], rows: Array) -> Ids:
+    """Code both ends of each pair in one set of nodes."""
+    stacked = pd.concat([_without_categories(end.columns[0][rows]) for end in ends])
+    codes, labels = factorize(stacked.infer_objects(), "dyads")
+    codes = codes.reshape(2, -1).T
+    if (loops := codes[:, 0] == codes[:, 1]).any():
+        raise OrthoError(
+            f"{loops.sum():,} rows link a node to itself ({listed(labels[codes[loops, 0]], 5)}). "
+            "A network model has no self-links: drop those rows."
+        )
+    keys = ends[0].keys + ends[1].keys
+    return Ids("node", codes, labels.rename("node"), keys if len(keys) == 2 else ())
+
+
+def repeated_pairs(dyads: Ids, columns: Sequence[Array], factors: Sequence[Ids]) -> Array:
+    """Flag later listings of a pair at the same factor levels, raising if they conflict."""
+    pair = dyads.codes.min(axis=1) * len(dyads.labels) + dyads.codes.max(axis=1)
+    for factor in factors:
+        pair = pd.factorize(pair)[0].astype(np.int64) * len(factor.labels) + factor.codes
+    _, first, inverse = np.unique(pair, return_index=True, return_inverse=True)
+    original = first[inverse]
+    repeated = original != np.arange(len(pair), dtype=np.int64)
+    for column in columns if repeated.any() else ():
+        differs = ~np.isclose(column, column[original], rtol=1e-12, atol=0)
+        if differs.any():
+            example = listed(dyads.labels[dyads.codes[np.argmax(differs)]])
+            raise OrthoError(
+                f"The pair ({example}) is listed more than once with conflicting values, as are "
+                f"{differs.sum() - 1:,} other rows. An undirected network has one row for each "
+                "pair; for a directed one, pass the two columns as groups."
+            )
+    return repeated

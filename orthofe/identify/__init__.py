@@ -1,0 +1,1 @@
+"""What a sample identifies: usable regressors, separation, and changes that have an effect."""

@@ -1,0 +1,132 @@
+"""The regressors that a model cannot use: collinear ones, and those that separate the outcome."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from orthofe.arrays import Array, net_within, some_codes, whitener
+from orthofe.crossed.algebra import EffectDesign, residualize
+from orthofe.engine.collinearity import Collinearity, find_collinear, is_single
+from orthofe.errors import OrthoError, listed
+from orthofe.families import Family
+from orthofe.identify.separation import Rows, Separation, find_separation
+from orthofe.panel.likelihoods.index_panel import IndexPanel, within_gram
+from orthofe.panel.regressors import flatten
+from orthofe.sample.sample import Sample
+
+# A column is clear of the others if they leave this share of its greatest possible square.
+_CLEAR = 1e-10
+_SOME_ROWS, _ROWS_FOR_EACH = 2_000, 100
+
+
+def effect_design(sample: Sample) -> EffectDesign:
+    """Return the matrix that intercept effects and controls multiply."""
+    dyads = None if sample.dyads is None else (sample.dyads.codes[:, 0], sample.dyads.codes[:, 1])
+    return EffectDesign([ids.codes for ids in sample.factors], dyads, sample.controls)
+
+
+def net_of_effects(sample: Sample, columns: Array, weights: Array | None = None) -> Array:
+    """Return (rows, m) columns less their weighted least-squares fit on the effects."""
+    if not sample.is_panel:
+        return residualize(effect_design(sample).standardized[0], columns, weights)
+    return net_within(sample.factors[0].codes, columns, sample.loadings, weights)
+
+
+def check_loadings(sample: Sample) -> None:
+    """Raise if some term of fe_formula is redundant."""
+    if sample.loadings is not None:
+        kept = find_collinear([sample.loadings], sample.loadings).kept
+        if redundant := listed(np.array(sample.loading_names)[~kept]):
+            raise OrthoError(
+                f"In fe_formula, {redundant} is collinear with the other terms. Remove it."
+            )
+
+
+def informative(panel: IndexPanel) -> Array:
+    """Mask the rows that the effects alone do not fit exactly."""
+    rows = panel.usable & (panel.saturated(panel.usable) == 0)
+    return rows & (panel.count(rows) > panel.ranks(rows))[panel.units]
+
+
+def clear_factor(panel: IndexPanel, rows: Array, size: int) -> Array | None:
+    """Return a root of the cross-product of the first regressors, if they are far from collinear.
+
+    They are net of the effects and of any period effects, in the masked rows or in a part of them.
+    """
+    layout = panel.layout
+    columns = np.r_[size + panel.n_variances : layout.size, :size]
+    floor = _CLEAR * len(rows) * np.average(panel.unit_weights) * layout.magnitudes[columns] ** 2
+    share = (_SOME_ROWS + _ROWS_FOR_EACH * len(columns)) / len(rows)
+    parts = [rows & some_codes(panel.n_units, share)[panel.units]] if share < 0.5 else []
+    for part in (part for part in (*parts, rows) if part.any()):
+        gram = within_gram(panel.blocks(part))[np.ix_(columns, columns)]
+        frame = whitener(gram[..., None])[..., 0]
+        if frame.diagonal().all() and ((frame**2).sum(axis=1) * floor < 1).all():
+            first = len(columns) - size
+            return np.linalg.cholesky(gram)[first:, first:].T
+    return None
+
+
+def within_regressors(sample: Sample, effects: Any) -> list[Array]:
+    """Return the regressors net of the effects, in runs of the informative rows.
+
+    Where they are far from collinear, a small matrix stands in for them.
+    """
+    if not sample.is_panel:
+        return [effects.within_regressors()]
+    if not (rows := informative(effects)).any():
+        raise OrthoError(
+            f"No unit of {sample.factors[0].name!r} is left that says anything about the "
+            "coefficients: each has a constant outcome, or only one row for each effect. Check "
+            "the outcome and the id column."
+        )
+    if (factor := clear_factor(effects, rows, len(sample.names))) is not None:
+        return [factor]
+    blocks = effects.blocks(rows)
+    parts = (block.exog if block.loadings is None else block.within(block.exog) for block in blocks)
+    return [flatten(part)[: len(sample.names)].T for part in parts]
+
+
+def collinear(sample: Sample, within: list[Array]) -> Collinearity:
+    """Find the regressors of which the effects and the others leave only rounding error."""
+    columns = {} if sample.design is None else sample.design.columns
+    rounded = [name for name, column in columns.items() if is_single(column.to_numpy())]
+    names = [name for one in rounded for name in sample.design.touched(one)]  # type: ignore[union-attr]
+    return find_collinear(within, sample.exog, np.isin(sample.names, names))
+
+
+def report_dropped(spec: Any, found: Collinearity) -> None:
+    """Name the dropped regressors in a specification's warnings, and raise if none is left."""
+    sample, names = spec.sample, np.array(spec.sample.names, dtype=object)
+    # An intercept that the effects absorb, or a slope that they vary, is no surprise.
+    expected = np.array([n in sample.loading_names or n == "const" for n in names], dtype=bool)
+    absorbed = "absorbed by the fixed effects (constant within the units that are informative)"
+    collinear = "collinear with the fixed effects and the other regressors"
+    reasons = {absorbed: found.absorbed, collinear: ~found.kept & ~found.absorbed}
+    for kind, which in ((spec.warnings, ~expected), (spec.notes, expected)):
+        lost = {reason: names[columns & which] for reason, columns in reasons.items()}
+        if sentences := [f"Dropped {listed(own)}: {why}." for why, own in lost.items() if len(own)]:
+            kind.append(" ".join(sentences))
+    if not spec.names and not expected.all():
+        said = " ".join(["The model has no coefficient to estimate.", *spec.warnings])
+        raise OrthoError(f"{said} Add a regressor that varies within units.")
+    if len(set(spec.names)) < len(spec.names):
+        raise OrthoError("A regressor is named 'sigma2', which is the variance's name. Rename it.")
+
+
+def separated(sample: Sample, family: Family, exog: Array, columns: Array) -> Separation | None:
+    """Find the rows that the flagged columns predict perfectly; controls are not looked at."""
+    if not (columns.any() and (signs := family.boundary(sample.endog)).any()):
+        return None
+    design = effect_design(sample).with_controls(
+        None if sample.id_sets else np.zeros((len(sample), 0))
+    )
+    rows = Rows(np.arange(len(sample)), signs, design, sample.loadings)
+    with np.errstate(all="ignore"):
+        found = find_separation(rows, exog if columns.all() else exog[:, columns])
+    if found is None:
+        return None
+    gamma = np.zeros(len(columns))
+    gamma[columns] = found.gamma
+    return replace(found, gamma=gamma)

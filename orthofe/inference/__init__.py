@@ -1,0 +1,1 @@
+"""From a specification and options to estimates and their covariances."""

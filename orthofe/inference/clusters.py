@@ -1,0 +1,96 @@
+"""Which rows count as dependent: the clusters that the user names, or the default ones."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from orthofe.arrays import Array, is_nested
+from orthofe.columns.frame import is_missing
+from orthofe.columns.ids import IdColumns, Ids, read_groups
+from orthofe.errors import OrthoError
+from orthofe.sample.build import MISSING
+from orthofe.sample.clock import dummy_terms, is_time, parts_of
+from orthofe.sample.sample import Sample
+from orthofe.specs.base import Specification
+
+_MOST_DIMENSIONS = 3
+# The scores of two clusters cancel, so that a comparison between them has an error of zero.
+_FEWEST_CLUSTERS = 3
+# Fewer dummies than this are read as a covariate, such as a region, and not as units' effects.
+_FEWEST_DUMMIES = 10
+
+
+def effect_dummies(sample: Sample, clusters: Array) -> set[str]:
+    """Return the names of the regressors that are the effects of periods, or of the clusters."""
+    return {
+        name
+        for term, own in dummy_terms(sample.design).items()
+        if is_time(sample, own)
+        or (is_nested(own.codes, clusters) and is_nested(clusters, own.codes))
+        for name in sample.terms[term]
+    }
+
+
+def default_clusters(sample: Sample) -> dict[str, Array]:
+    """Return the factor with the most levels that is not time; nothing for the plain sandwich."""
+    if sample.dyads is not None or not sample.factors:
+        return {}
+    choices: list[Ids] = []
+    others: dict[str, Ids] = {}
+    for ids in sample.factors:
+        parts = parts_of(ids)
+        timeless = {part.name: part for part in parts if not is_time(sample, part)}
+        others |= timeless
+        if len(timeless) == len(parts):
+            choices.append(ids)
+    if sample.is_panel and others:
+        return {}
+    if not others:
+        # With time alone among the effects, the units' effects may be spelt as dummies.
+        spelt = [
+            *dummy_terms(sample.design).values(),
+            *dummy_terms(sample.control_design).values(),
+        ]
+        choices = [c for c in spelt if len(c.labels) >= _FEWEST_DUMMIES and not is_time(sample, c)]
+    elif not choices:
+        codes = np.zeros(len(sample), dtype=np.int64)
+        for name in sorted(others):
+            codes, labels = pd.factorize(codes * len(others[name].labels) + others[name].codes)
+        choices = [Ids(":".join(sorted(others)), codes, pd.Index(labels))]
+    # The name breaks a tie, so that the order of the effects does not matter.
+    best = min(choices, key=lambda c: (-len(c.labels), c.name), default=None)
+    return {best.name: best.codes} if best and len(best.labels) >= _FEWEST_CLUSTERS else {}
+
+
+def read_clusters(
+    spec: Specification, groups: Any, argument: str
+) -> tuple[Specification, dict[str, Array]]:
+    """Code the user's clusters; rows whose cluster is missing leave the specification."""
+    sample = spec.sample
+    # Unlabelled values may be given for the sample's rows alone, as statsmodels expects.
+    by_value = isinstance(groups, np.ndarray | pd.Series | pd.DataFrame)
+    on_sample = by_value and len(groups) == len(sample)
+    frame = sample.frame.iloc[sample.positions] if on_sample else sample.frame
+    dimensions = read_groups(frame, groups, argument)
+    if not 1 <= len(dimensions) <= _MOST_DIMENSIONS:
+        raise OrthoError(f"Clustering takes one, two or three dimensions; got {len(dimensions)}.")
+    if not on_sample:
+        dimensions = [
+            replace(ids, columns=[column.iloc[sample.positions] for column in ids.columns])
+            for ids in dimensions
+        ]
+    missing = _missing(dimensions)
+    if missing.all() or (missing.any() and sample.missing != "drop"):
+        raise OrthoError(
+            f"The cluster is missing in {missing.sum():,} rows. Fill it in, or build the model "
+            "with missing='drop'."
+        )
+    if missing.any():
+        spec = spec.on(sample.without(missing, MISSING))
+    return spec, {ids.name: ids.encode(~missing).codes for ids in dimensions}
+
+
+def _missing(dimensions: list[IdColumns]) -> Array:
+    return np.any([is_missing(column) for ids in dimensions for column in ids.columns], axis=0)

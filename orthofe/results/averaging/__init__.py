@@ -1,0 +1,1 @@
+"""Averages on a fit: which rows, which targets, and what the output says of them."""

@@ -1,0 +1,150 @@
+"""The test that a unit's outcomes are independent over time, given its effect."""
+
+import textwrap
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from orthofe.arrays import Array, total_by
+from orthofe.columns.frame import column_names, is_missing
+from orthofe.columns.time import TIME_NAMES, read_time
+from orthofe.engine.threads import one_blas_thread
+from orthofe.errors import NoOrthogonalMomentError, OrthoError
+from orthofe.exact.ridge.serial import excess_products
+from orthofe.inference.fit import Fit
+from orthofe.sample.clock import is_time
+from orthofe.sample.sample import Sample
+
+_LEVEL = 0.05
+_STATIC = (
+    "The coefficients of every order are biased, and bounds() does not allow for that. Under "
+    "positive correlation they are too large, while their signs hold and the partial "
+    "effects change little: report those. If the past outcome may matter, try lags=1; "
+    "otherwise add the persistent variable that is missing, or use periods further apart."
+)
+_DYNAMIC = (
+    "One lag does not account for the persistence, so the coefficients of every order are biased, "
+    "the lag's above all, and bounds() does not allow for that. Add the persistent variable that "
+    "is missing, or use periods further apart."
+)
+
+
+@dataclass(frozen=True, repr=False)
+class SerialCorrelationTest:
+    """The result of `test_serial_correlation`. It unpacks as ``statistic, pvalue``.
+
+    Attributes
+    ----------
+    statistic : float
+        A z ratio, positive where neighbouring outcomes are more alike than the model allows.
+    pvalue : float
+        Two-sided.
+    nobs : int
+        The number of pairs of rows.
+    message : str
+        What the result means, and what to do.
+    """
+
+    statistic: float
+    pvalue: float
+    nobs: int
+    message: str
+
+    def __iter__(self) -> Iterator[float]:
+        return iter((self.statistic, self.pvalue))
+
+    def __repr__(self) -> str:
+        head = f"Test of serial correlation: z = {self.statistic:.3f}, p = {self.pvalue:.3f}"
+        return f"{head}\n{textwrap.fill(self.message, 78)}"
+
+
+def _clock(sample: Sample, units: Array) -> tuple[Array, str]:
+    """Return numbers that order each unit's rows, and what they are."""
+    if sample.time is not None:
+        return sample.time, "time"
+    for ids in sample.factors:
+        if is_time(sample, ids) and not isinstance(ids.labels, pd.MultiIndex):
+            return read_time(pd.Series(ids.labels))[ids.codes], repr(ids.name)
+    for name in column_names(sample.frame):
+        if str(name).lower() in TIME_NAMES:
+            column = sample.column(name, "time")
+            repeats = pd.MultiIndex.from_arrays([units, column]).has_duplicates
+            if not (repeats or is_missing(column).any()):
+                return read_time(column), repr(name)
+    return np.arange(len(units)), "the data, since the model has no time="
+
+
+def _previous(units: Array, clock: Array, rows: Array, distance: int) -> Array:
+    """Return the masked row of the same unit that comes ``distance`` earlier, or -1."""
+    ordered, previous = np.lexsort((clock, units)), np.full(len(units), -1)
+    ordered = ordered[rows[ordered]]
+    earlier, later = ordered[:-distance], ordered[distance:]
+    previous[later] = np.where(units[earlier] == units[later], earlier, -1)
+    return previous
+
+
+def _variance(fit: Fit, units: Array, own: Array, through: Array) -> float:
+    """Return the variance of a sum of the units' terms and the observations' terms."""
+    if len(own) == len(through):
+        return fit.sandwich((own + through)[:, None], fit.problem.structure.usable).matrix.item()
+    # The statistic is about dependence within units, so clusters that cut across them are no use.
+    return float(np.square(own + total_by(units, through, len(own))).sum())
+
+
+@one_blas_thread
+def test_serial_correlation(self: Any) -> SerialCorrelationTest:
+    """Test that a unit's outcomes are independent over time, given its effect and the regressors.
+
+    The statistic sums each outcome times the one before, less what the model explains, at
+    ``order="global"`` whatever the fit's order. So it holds for any law of the effects, and it
+    allows for the estimated coefficients and for clusters of units. With ``lags=1`` it pairs
+    outcomes two periods apart.
+
+    Rows are ordered by ``time``, or else by an effect or a column that is named as time, or else
+    as they stand in the data.
+
+    Returns
+    -------
+    SerialCorrelationTest
+        With ``statistic``, ``pvalue`` and ``message``.
+    """
+    try:
+        fit = self._fit.at_global()
+    except NoOrthogonalMomentError as error:
+        raise NoOrthogonalMomentError(
+            f'The test of serial correlation rests on order="global". {error}'
+        ) from None
+    (solution,) = fit.estimate.solutions
+    if not solution.converged:
+        raise OrthoError('The fit at order="global", on which the test rests, did not converge.')
+    (fold,), dynamic = solution.folds, fit.spec.likelihood == "dynamic"
+    units = fold.problem.structure.panel.units
+    clock, source = _clock(fit.spec.sample, units)
+    with np.errstate(all="ignore"):
+        previous = _previous(units, clock, fold.problem.structure.usable, 1 + dynamic)
+        own, slope, paired = excess_products(fold, solution.theta, previous)
+    if not paired.any():
+        raise OrthoError(
+            "The test of serial correlation needs units with three rows or more"
+            f"{' after the initial period' * dynamic}."
+        )
+    # The error of an instrument's first stage cancels in the index, so it is left out.
+    through = solution.influence(fit.estimate.clustered) @ slope
+    statistic = float(own.sum() / np.sqrt(_variance(fit, units, own, through)))
+    law = (
+        stats.t(fit.degrees_of_freedom(fit.sandwich(through[:, None], fold.usage.rows)))
+        if fit.options.use_t
+        else stats.norm
+    )
+    pvalue = float(2 * law.sf(abs(statistic)))
+    verdict = "There is no sign of serial correlation at the 5% level."
+    if pvalue < _LEVEL:
+        sign = "more" if statistic > 0 else "less"
+        verdict = f"Nearby outcomes are {sign} alike than the model allows. "
+        verdict += _DYNAMIC if dynamic else _STATIC
+    message = f"{verdict} Rows were taken in the order of {source}."
+    return SerialCorrelationTest(statistic, pvalue, int(paired.sum()), message)

@@ -1,0 +1,50 @@
+"""Which ids are time, and which terms of a formula are the dummies of an id."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from orthofe.arrays import is_nested
+from orthofe.columns.ids import Ids
+from orthofe.columns.time import TIME_NAMES, holds_dates
+from orthofe.formula.design import Design
+from orthofe.sample.sample import Sample
+
+
+def parts_of(ids: Ids) -> list[Ids]:
+    """Return the columns of an interaction, or a plain factor's one."""
+    if not isinstance(labels := ids.labels, pd.MultiIndex):
+        return [ids]
+    labels = labels.remove_unused_levels()
+    return [
+        Ids(str(name), np.asarray(codes, dtype=np.intp)[ids.codes], level)
+        for name, codes, level in zip(labels.names, labels.codes, labels.levels)
+    ]
+
+
+def is_time(sample: Sample, ids: Ids) -> bool:
+    """Say whether a factor or a part of it is time: by its name, its values or ``time=``."""
+    if isinstance(ids.labels, pd.MultiIndex):
+        return any(is_time(sample, part) for part in parts_of(ids))
+    if ids.name.lower() in TIME_NAMES or holds_dates(ids.labels):
+        return True
+    if sample.time is None or not is_nested(ids.codes, sample.time):
+        return False
+    return len(pd.unique(sample.time)) == len(ids.labels)
+
+
+def dummy_terms(design: Design | None) -> dict[str, Ids]:
+    """Return the terms that hold one column's dummies and nothing else, with that column."""
+    if design is None:
+        return {}
+    found = {}
+    for term, names in design.terms.items():
+        if len(names) < 2:
+            continue
+        read = [v for v in design.columns if re.search(rf"(?<![\w.]){re.escape(v)}(?!\w)", term)]
+        if len(read) == 1:
+            codes, labels = pd.factorize(design.columns[read[0]], use_na_sentinel=False)
+            if len(labels) - len(names) in (0, 1):
+                found[term] = Ids(read[0], codes, labels)
+    return found

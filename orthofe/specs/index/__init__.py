@@ -1,0 +1,1 @@
+"""Specifications of the models that have a linear index."""
