@@ -17,7 +17,7 @@ from orthofe.results.path import OrderPath
 from orthofe.results.resampling import BootstrapResults
 from orthofe.results.results import OrthoResults
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AverageResults",

@@ -6,7 +6,7 @@ from typing import Any
 
 from orthofe.errors import OrthoError
 
-FORMAT = 2
+FORMAT = 3
 
 _AVERAGE = "params bse order nobs _covariance _df _description"
 # The keys of each part of a file, as format 1 has them.
