@@ -67,9 +67,9 @@ class EffectRegression:
         self._diagonal = self.cells.diagonal(self.cell_weights)
         gram = self.cells.sparse_gram(self.cell_weights)
         self._means = scale_rows(reciprocal(gram.shaft), gram.wing)
-        self._pivots = design.join(reciprocal(gram.shaft), np.zeros(design.n_head))
+        self._pivots = design.join(reciprocal(gram.shaft), np.zeros(design.n_others))
 
-        width = design.n_head
+        width = design.n_others
         if exact is None:
             exact = width <= CHEAP_COLUMNS and width * self.cells.n_rows <= CHEAP_WORK
         if exact and width > MOST_EXACT_COLUMNS:

@@ -142,7 +142,9 @@ def check_identified(exog: Array, within: Array, where: str) -> None:
 def has_small_basis(design: EffectDesign, order: int) -> bool:
     """Say whether the whole basis of an order above 2 can be formed."""
     # The rank costs a factorisation, and is at least the levels of any one factor.
-    return higher.fits(design.n_shaft, order, 0) and higher.fits(rank(design), order, design.n_rows)
+    return higher.fits(design.n_leading, order, 0) and higher.fits(
+        rank(design), order, design.n_rows
+    )
 
 
 def check_order(order: int, design: EffectDesign, weighted: bool) -> None:

@@ -19,13 +19,13 @@ from orthofe.errors import OrthoError
 from orthofe.estimation.first_step import Effects, FirstStep
 from orthofe.estimation.target import Target
 from orthofe.panel.effects import PanelStep
-from orthofe.panel.outcome_effects import OutcomeEffects
+from orthofe.panel.law_effects import LawEffects
 
 
 def read_periods(design: EffectDesign, n_indices: int, boundary: Array, rows: Array) -> Periods:
     """Return the small factors' effects, if there are few enough to be coefficients."""
-    count = design.n_head * n_indices
-    if count > MOST_PERIODS or count * design.n_shaft > MOST_ENTRIES:
+    count = design.n_others * n_indices
+    if count > MOST_PERIODS or count * design.n_leading > MOST_ENTRIES:
         raise OrthoError(
             f"Beside its largest factor this model takes at most {MOST_PERIODS} effects, and "
             f"{MOST_ENTRIES:,} for their number times the units; there are {count:,}. For two "
@@ -51,8 +51,8 @@ class _Step(PeriodStep):
         return periods.design.split(whole if len(units) > 1 else whole[:, 0])
 
 
-class OutcomePeriods(OutcomeEffects, PeriodEffects):
-    """The effects of an `OutcomePanel` whose theta ends with each index's period effects."""
+class OutcomePeriods(LawEffects, PeriodEffects):
+    """The effects of a `LawPanel` whose theta ends with each index's period effects."""
 
     step_type = _Step
 

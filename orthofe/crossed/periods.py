@@ -39,8 +39,8 @@ def has_periods(design: EffectDesign) -> bool:
     return (
         design.dyads is None
         and design.controls is None
-        and design.n_head <= min(MOST_PERIODS, design.n_shaft - 1)
-        and design.n_head * design.n_shaft <= MOST_ENTRIES
+        and design.n_others <= min(MOST_PERIODS, design.n_leading - 1)
+        and design.n_others * design.n_leading <= MOST_ENTRIES
         and design.n_rows >= FEWEST_ROWS * sorted(design.sizes)[-2]
     )
 
@@ -214,7 +214,7 @@ class _Shift:
     def separate(self, theta: Array, effects: Sequence[Series], rows: Array) -> list[Series]:
         """Return the normalised effects of each factor."""
         design = self.periods.design
-        vector = self.periods.joined(np.zeros(design.n_shaft), theta[self.k :])
+        vector = self.periods.joined(np.zeros(design.n_leading), theta[self.k :])
         values = [as_series(vector[slot[rows]], effects[0].basis) for slot in design.slots]
         return [values[0] + effects[0], *values[1:]]
 

@@ -19,7 +19,7 @@ from orthofe.results.outcomes import outcome_results
 from orthofe.sample.build import Arguments, Request, build_sample
 from orthofe.sample.outcome import Categories, OutcomeKind
 from orthofe.sample.sample import Sample
-from orthofe.specs.index.outcomes import OutcomeSpecification
+from orthofe.specs.index.laws import LawSpecification
 
 _KEYWORDS = ("time", "weights", "subset", "missing")
 
@@ -71,8 +71,8 @@ class OutcomeModel(IndexModel):
     @one_blas_thread
     def _restore_specification(
         cls, sample: Sample, order: Any, settings: dict[str, Any]
-    ) -> OutcomeSpecification:
-        return OutcomeSpecification(sample, order, **settings)
+    ) -> LawSpecification:
+        return LawSpecification(sample, order, **settings)
 
     def _adopt(self, spec: Any, formula: str | None, labelled: bool) -> None:
         super()._adopt(spec, formula, labelled)

@@ -99,7 +99,7 @@ def test_fits_equal_those_with_one_matrix(model, order, monkeypatch):
         return np.r_[result.params, result.bse, result.df_resid, margins.ravel(), effects]
 
     found = numbers()
-    whole = property(lambda design: Layout.whole(design.n_shaft, design.n_head))
+    whole = property(lambda design: Layout.whole(design.n_leading, design.n_others))
     monkeypatch.setattr(EffectDesign, "layout", whole)
     assert_allclose(found, numbers(), rtol=1e-6, atol=1e-7)
 

@@ -26,7 +26,7 @@ class Cells:
         self._pairs = []
         for i, j in combinations(range(len(self.local)), 2):
             i, j = (j, i) if j == self.leader else (i, j)
-            self._pairs.append((i, j, self.local[i] * design.n_head + self.local[j]))
+            self._pairs.append((i, j, self.local[i] * design.n_others + self.local[j]))
 
     def gather(self, effects: Array) -> Array:
         """Return each row's effects."""
@@ -45,7 +45,7 @@ class Cells:
     def gram(self, matrices: Array) -> Arrow:
         """Sum row-level matrices."""
         design = self.design
-        wing, head = np.zeros((design.n_shaft, design.n_head)), np.zeros((design.n_head,) * 2)
+        wing, head = np.zeros((design.n_leading, design.n_others)), np.zeros((design.n_others,) * 2)
         for i, j, cells in self._pairs:
             block = wing if i == self.leader else head
             block += np.bincount(cells, matrices[i, j], block.size).reshape(block.shape)

@@ -69,7 +69,8 @@ class EffectDesign:
         self.leader = int(np.argmax(self.sizes[: len(self.factors)])) if self.factors else None
         self.shaft = slice(0, 0) if self.leader is None else self.columns(self.leader)
         self.head = np.delete(np.arange(self.n_columns), self.shaft)
-        self.n_shaft, self.n_head = self.n_columns - len(self.head), len(self.head)
+        # The levels of the leading factor, and all the other columns.
+        self.n_leading, self.n_others = self.n_columns - len(self.head), len(self.head)
         self._last_subset: tuple[Array, EffectDesign] | None = None
 
     def columns(self, position: int) -> slice:
@@ -163,15 +164,15 @@ class EffectDesign:
     @cached_property
     def labels(self) -> Array:
         """A label for the connected set of each factor's level and node."""
-        width, slots = self.n_coded - self.n_shaft, self.head_slots
+        width, slots = self.n_coded - self.n_leading, self.head_slots
         if self.leader is None or not slots:
             return label_nodes([tuple(slots)] if slots else [], self.n_coded)
         # A level of the leading factor goes with one column that it meets, so the graph is small.
-        units, partners = self.factors[self.leader], width + np.arange(self.n_shaft)
+        units, partners = self.factors[self.leader], width + np.arange(self.n_leading)
         partners[units] = slots[0]
-        hubs = partners.astype(np.min_scalar_type(width + self.n_shaft))[units]
+        hubs = partners.astype(np.min_scalar_type(width + self.n_leading))[units]
         head = label_nodes([(hubs, slot) for slot in slots], width)
-        return self.join(np.r_[head, width + np.arange(self.n_shaft)][partners], head)
+        return self.join(np.r_[head, width + np.arange(self.n_leading)][partners], head)
 
     @cached_property
     def n_sets(self) -> int:
@@ -183,8 +184,8 @@ class EffectDesign:
     @cached_property
     def layout(self) -> Layout:
         """How `gram` is stored: set by set, unless controls tie the sets together."""
-        if self.controls is not None or not self.n_head or self.n_sets < 2:
-            return Layout.whole(self.n_shaft, self.n_head)
+        if self.controls is not None or not self.n_others or self.n_sets < 2:
+            return Layout.whole(self.n_leading, self.n_others)
         sets = np.unique(self.labels, return_inverse=True)[1]
         return Layout(sets[self.shaft], sets[self.head])
 
@@ -209,10 +210,10 @@ class EffectDesign:
     def gram(self, weights: Array) -> Arrow:
         """Return Z'WZ as an arrow in `layout`; the weights may have either sign."""
         layout, (wing_cells, head_cells) = self.layout, self._cells
-        totals, coded = self._level_totals(weights), self.n_coded - self.n_shaft
-        half = accumulate(head_cells, weights, layout.n_head)
+        totals, coded = self._level_totals(weights), self.n_coded - self.n_leading
+        half = accumulate(head_cells, weights, layout.head_size)
         half[layout.head_cells(*np.diag_indices(coded))] += totals[self.head[:coded]] / 2
-        wing, head = layout.matrices(accumulate(wing_cells, weights, layout.n_wing), half)
+        wing, head = layout.matrices(accumulate(wing_cells, weights, layout.wing_size), half)
         if self.controls is not None:
             weighted = scale_rows(weights, self.controls)
             mixed = dense(self._transposed @ weighted)
@@ -228,7 +229,7 @@ class EffectDesign:
 
     def quadratic(self, matrix: Arrow) -> Array:
         """Return z'Mz for each row z, given the entries of M on the arrow's pattern."""
-        coded = self.n_coded - self.n_shaft
+        coded = self.n_coded - self.n_leading
         wing_cells, head_cells = self._cells
         values = np.zeros(self.n_rows)
         for cells in wing_cells:
@@ -249,8 +250,10 @@ class EffectDesign:
 
     @cached_property
     def _patterns(self) -> tuple[Pattern, Pattern]:
-        wing, head = self._cells_in(Layout.whole(self.n_shaft, self.n_head))
-        return Pattern(wing, self.n_shaft, self.n_head), Pattern(head, self.n_head, self.n_head)
+        wing, head = self._cells_in(Layout.whole(self.n_leading, self.n_others))
+        return Pattern(wing, self.n_leading, self.n_others), Pattern(
+            head, self.n_others, self.n_others
+        )
 
     def sparse_gram(self, weights: Array) -> Arrow:
         """Return Z'WZ with a sparse wing and head."""

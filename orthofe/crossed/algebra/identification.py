@@ -67,7 +67,7 @@ def measure_rank(design: EffectDesign) -> tuple[int, bool]:
             explained = mixed.T @ LeastSquares(base).solve(mixed, 1e-10)
             # The solves are inexact, so demand more of a pivot than rounding would.
             return rank(base) + Cholesky(own - explained, 100 * own.diagonal()).rank, True
-    if design.n_head <= _DIRECT_RANK:
+    if design.n_others <= _DIRECT_RANK:
         return _direct_rank(design), True
     bound = _pairwise_rank(factors)
     if design.dyads is not None:

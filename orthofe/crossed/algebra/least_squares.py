@@ -27,7 +27,7 @@ def prefers_dense(design: EffectDesign) -> bool:
     layout, n = design.layout, design.n_rows
     width = layout.widths.max()
     mostly_dense = isinstance(design.controls, np.ndarray) and 2 * design.sizes[-1] >= width
-    filled = layout.n_wing <= 8 * n + 100_000 and layout.n_head <= 4 * n + _DIRECT_COLUMNS**2
+    filled = layout.wing_size <= 8 * n + 100_000 and layout.head_size <= 4 * n + _DIRECT_COLUMNS**2
     return mostly_dense or (width <= _DIRECT_COLUMNS and filled)
 
 
@@ -72,7 +72,7 @@ class LeastSquares:
             gram = gram.ridged(ridge[design.shaft], ridge[design.head])
         self.inverse = None
         if direct:
-            spanning = design.spanning if ridge is None else np.arange(design.n_head)
+            spanning = design.spanning if ridge is None else np.arange(design.n_others)
             self.inverse = ArrowInverse(gram, spanning=spanning)
         self._iterative = None if direct else _Iterative(gram)
 

@@ -39,7 +39,7 @@ def check_size(layout: Layout, what: str, remedy: str) -> None:
             f"{MOST_CELLS:,} for their number times that factor's levels. {subject} has "
             f"{widths[largest]:,} such effects and {heights[largest]:,} levels. {remedy}"
         )
-    if (total := layout.n_wing + layout.n_head) > MOST_IN_ALL:
+    if (total := layout.wing_size + layout.head_size) > MOST_IN_ALL:
         raise OrthoError(
             f"{what} allows {MOST_IN_ALL:,} for the effects outside the largest factor times all "
             f"the effects, summed over the connected sets. This model has {total:,}. {remedy}"

@@ -55,7 +55,7 @@ class Layout:
         position = np.argsort(order)
         self._sets = position[shaft], position[head]
         self.heights, self.widths = heights[order], widths[order]
-        self.n_wing, self.n_head = int(heights @ widths), int(widths @ widths)
+        self.wing_size, self.head_size = int(heights @ widths), int(widths @ widths)
 
     @classmethod
     def whole(cls, height: int, width: int) -> "Layout":

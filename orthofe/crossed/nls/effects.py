@@ -68,7 +68,7 @@ class NLSEffects(DesignEffects):
 
     def __init__(self, data: NLSData, start: tuple[Array, Array]) -> None:
         # The normalisation averages over all the rows, which ties the connected sets together.
-        layout = Layout.whole(data.design.n_shaft, data.design.n_head)
+        layout = Layout.whole(data.design.n_leading, data.design.n_others)
         check_size(layout, "A nonlinear mean with crossed effects", "Use fewer effects.")
         super().__init__(data.design, np.zeros(len(data.endog)))
         self.data, self._start = data, start

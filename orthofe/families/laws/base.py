@@ -142,8 +142,8 @@ class Law(ABC):
         far = _INFINITE_INDEX * self.spread(extras)
         return np.nan_to_num(index, True, np.nan, self.limits[1] + far, self.limits[0] - far)
 
-    def sides(self, endog: Array, units: Array) -> Array:
-        """Return `boundary` as one index, standing for all, would have it."""
+    def joint_boundary(self, endog: Array, units: Array) -> Array:
+        """Return each row's `boundary` for a single index that stands for all of the law's."""
         return self.boundary(endog)
 
     def absent(self, endog: Array) -> Array:

@@ -151,7 +151,7 @@ class Multinomial(Law):
     def far_index(self, endog: Array, signs: Array) -> Array:
         return np.abs(signs) * (2.0 * self.chosen(endog)[1:] - 1)
 
-    def sides(self, endog: Array, units: Array) -> Array:
+    def joint_boundary(self, endog: Array, units: Array) -> Array:
         if self.n_indices == 1:
             return self.boundary(endog)
         moves = np.bincount(units, endog != one_for_each(units, endog)[units])

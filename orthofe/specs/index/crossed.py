@@ -33,7 +33,9 @@ def by_periods(crossed: CrossedEffects, order: Order) -> bool:
         return crossed.data.weighted
     if order != "full":
         return not has_small_basis(design, order)
-    return not (design.n_shaft < _UNITS_PER_PERIOD * design.n_head and uses_tetrads(family, design))
+    return not (
+        design.n_leading < _UNITS_PER_PERIOD * design.n_others and uses_tetrads(family, design)
+    )
 
 
 class CrossedSpecification(IndexSpecification):

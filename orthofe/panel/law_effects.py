@@ -11,8 +11,8 @@ from orthofe.estimation.usage import Reason
 from orthofe.panel.effects import PanelEffects
 
 
-class OutcomeEffects(PanelEffects):
-    """The effects of an `OutcomePanel`."""
+class LawEffects(PanelEffects):
+    """The effects of a `LawPanel`."""
 
     panel: Any
 

@@ -43,8 +43,8 @@ class _Projection:
         return terms.score - np.einsum("vbtn,bn->vtn", terms.drift, self.errors)
 
 
-class OutcomeBlock(Block):
-    """Units of an `OutcomePanel`. An effect is a unit's mean index, or what is added to X theta."""
+class LawBlock(Block):
+    """Units of a `LawPanel`. An effect is a unit's mean index, or what is added to X theta."""
 
     by_unit = (*Block.by_unit, "offset")
     panel: Any

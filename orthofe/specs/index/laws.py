@@ -21,8 +21,8 @@ from orthofe.families import FAMILIES
 from orthofe.families.laws import Law, Multinomial, NegativeBinomial, Ordered, Tobit, of_category
 from orthofe.identify import screen
 from orthofe.identify.category_screen import check_choices, check_cuts
-from orthofe.panel.likelihoods.outcome_panel import OutcomePanel, OutcomeRows
-from orthofe.panel.outcome_effects import OutcomeEffects
+from orthofe.panel.law_effects import LawEffects
+from orthofe.panel.likelihoods.law_panel import LawPanel, LawRows
 from orthofe.panel.regressors import Dummies
 from orthofe.sample.effects import EffectSet
 from orthofe.sample.lags import lag_warnings
@@ -32,7 +32,7 @@ from orthofe.sample.sample import Sample
 from orthofe.specs.base import Specification
 from orthofe.specs.index.crossed import CrossedSpecification
 from orthofe.specs.index.panel import IndexSpecification
-from orthofe.targets.outcome_response import Translator
+from orthofe.targets.law_response import Translator
 from orthofe.targets.partial_effects import PartialEffects
 
 
@@ -48,7 +48,7 @@ def _read_law(sample: Sample, law: str, **options: Any) -> Law:
     return Multinomial(**options) if law == "multinomial" else Ordered(FAMILIES[law](), **options)
 
 
-class OutcomeSpecification(Specification):
+class LawSpecification(Specification):
     """A law with linear indices. ``quantity`` is what its averages are of.
 
     All that concerns the index alone is left to ``index``, a binary model of the same regressors
@@ -64,9 +64,9 @@ class OutcomeSpecification(Specification):
         if not self.law.sufficient:
             self.no_full_moment = f"The {self.title} has no sufficient statistic for its effects"
         self.units = max(sample.factors, key=lambda ids: len(ids.labels)).codes
-        self.sides = self.law.sides(sample.endog, self.units)
+        self.boundary = self.law.joint_boundary(sample.endog, self.units)
         kind = IndexSpecification if sample.is_panel else CrossedSpecification
-        self.index = kind(replace(sample, endog=(self.sides + 1) / 2), order, "probit", screened)
+        self.index = kind(replace(sample, endog=(self.boundary + 1) / 2), order, "probit", screened)
         self.notes = self.index.notes
         self.warnings = list(dict.fromkeys([*self.index.warnings, *lag_warnings(sample)]))
         self.exog, self.regressors = self.index.exog, self.index.regressors
@@ -79,7 +79,7 @@ class OutcomeSpecification(Specification):
         self.periods = None
         if not sample.is_panel:
             design = screen.effect_design(sample)
-            self.periods = read_periods(design, self.law.n_indices, self.sides, self.usable)
+            self.periods = read_periods(design, self.law.n_indices, self.boundary, self.usable)
 
     def settings(self) -> dict[str, Any]:
         return self._law | ({"screened": True} if self.index.separation else {})
@@ -90,23 +90,23 @@ class OutcomeSpecification(Specification):
             return self
         return type(self)(self.sample, self.order, **self._law, screened=True)
 
-    def showing(self, quantity: str) -> OutcomeSpecification:
+    def showing(self, quantity: str) -> LawSpecification:
         """Return the same model with averages of another quantity."""
         other = copy.copy(self)
         other.quantity = quantity
         return other
 
     @property
-    def _rows(self) -> OutcomeRows:
+    def _rows(self) -> LawRows:
         sample, periods = self.sample, self.periods
         dummies = Dummies() if periods is None else periods.dummies
         arrays = sample.endog, self.exog, sample.offset, sample.weights, self.separated
-        return OutcomeRows(self.law, *arrays, dummies)
+        return LawRows(self.law, *arrays, dummies)
 
     def structure(self, by_row: bool) -> Structure:
-        panel = OutcomePanel(self._rows, self.units)
+        panel = LawPanel(self._rows, self.units)
         if self.periods is None:
-            return OutcomeEffects(panel, by_row)
+            return LawEffects(panel, by_row)
         return OutcomePeriods(self.periods, panel, by_row)
 
     def check_estimable(self) -> None:

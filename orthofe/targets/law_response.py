@@ -15,7 +15,7 @@ from orthofe.crossed.algebra.arrow import dense
 from orthofe.errors import OrthoError
 from orthofe.estimation.subgroups import Debias
 from orthofe.estimation.target import Target
-from orthofe.panel.likelihoods.outcome_panel import OutcomeRows, Places
+from orthofe.panel.likelihoods.law_panel import LawRows, Places
 from orthofe.series import Series, as_series, monomials, variables
 from orthofe.targets.index_response import Change, Level, Response, Slope
 from orthofe.targets.limits import AtLimit
@@ -35,7 +35,7 @@ class Responses:
     """
 
     def __init__(
-        self, data: OutcomeRows, base: Response, quantity: str, signs: Array | None = None
+        self, data: LawRows, base: Response, quantity: str, signs: Array | None = None
     ) -> None:
         self.data, self.base, self.quantity, self.signs = data, base, quantity, signs
         self.places = Places.of(replace(data, exog=base.exog))
@@ -112,7 +112,7 @@ class Responses:
 
 
 @dataclass(frozen=True)
-class OutcomeTarget(Target):
+class LawTarget(Target):
     """One response's signed sum at several values, or its slope along ``direction``."""
 
     responses: Responses
@@ -174,7 +174,7 @@ class OutcomeTarget(Target):
 class Translator:
     """Turns the targets of an index's mean into those of a law's quantity."""
 
-    def __init__(self, data: OutcomeRows, quantity: str) -> None:
+    def __init__(self, data: LawRows, quantity: str) -> None:
         self.data, self.quantity = data, quantity
         self._responses: dict[Response, Responses] = {}
 
@@ -186,5 +186,5 @@ class Translator:
         base = target.response
         own = self._responses.setdefault(base, Responses(self.data, base, self.quantity))
         if isinstance(target, Level):
-            return OutcomeTarget(own, output, target.terms)
-        return OutcomeTarget(own, output, [(1.0, None)], target.change)
+            return LawTarget(own, output, target.terms)
+        return LawTarget(own, output, [(1.0, None)], target.change)

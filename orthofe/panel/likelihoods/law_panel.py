@@ -12,7 +12,7 @@ from orthofe.arrays import Array, invert_stacked, total_by
 from orthofe.families.laws import Law
 from orthofe.panel.likelihoods.degeneracy import row_classes
 from orthofe.panel.likelihoods.index_panel import CentredPanel
-from orthofe.panel.likelihoods.outcome_block import OutcomeBlock
+from orthofe.panel.likelihoods.law_block import LawBlock
 from orthofe.panel.regressors import Columns, Dummies
 
 # Stands in for infinite effects where there are several, whose differences would be undefined.
@@ -29,7 +29,7 @@ class Places:
     n_periods: int
 
     @classmethod
-    def of(cls, data: OutcomeRows) -> Places:
+    def of(cls, data: LawRows) -> Places:
         """Return the places for a model's rows."""
         law = data.law
         return cls(law.n_indices, data.exog.shape[1], len(law.extra_names), data.periods.size)
@@ -50,7 +50,7 @@ class Places:
 
 
 @dataclass(frozen=True)
-class OutcomeRows:
+class LawRows:
     """The rows of such a model; ``separated`` is as in `IndexRows`."""
 
     law: Law
@@ -62,14 +62,14 @@ class OutcomeRows:
     periods: Dummies
 
 
-class OutcomePanel(CentredPanel):
+class LawPanel(CentredPanel):
     """Regressors are centred within units, so a block's effects are the unit's mean indices."""
 
-    block_type = OutcomeBlock
+    block_type = LawBlock
     # One row informs every effect, and a second says something about theta.
     full_rank = 1
 
-    def __init__(self, data: OutcomeRows, units: Array) -> None:
+    def __init__(self, data: LawRows, units: Array) -> None:
         super().__init__(data.endog, units, data.weights)
         self.data, self.law, self.offset, law = data, data.law, data.offset, data.law
         self.exog = data.exog
@@ -102,7 +102,7 @@ class OutcomePanel(CentredPanel):
         """The number of categories."""
         return len(self.law.labels or ())
 
-    def shifted(self, shift: Array) -> OutcomePanel:
+    def shifted(self, shift: Array) -> LawPanel:
         """Return the panel with more in its offset, counted in the spreads of its index."""
         return super().shifted(shift * self.law.reach(self.endog))
 
