@@ -34,8 +34,8 @@ def _were_single(values: Array) -> bool:
     some = values[values % 1 > 0]
     if is_single(some := some[:: len(some) // _LOOKED_AT + 1]):
         return True
-    # Fewer digits are a number that somebody typed.
-    return any(float(f"{value:.6g}") != value for value in some) and all(
+    # A number or two, or short ones, may have been typed.
+    return len({value for value in some if float(f"{value:.6g}") != value}) > 2 and all(
         value in map(float, (str(single), f"{single:.8g}", f"{single:.9g}"))
         for value, single in zip(some.tolist(), some.astype(np.float32))
     )
