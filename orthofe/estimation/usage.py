@@ -21,6 +21,7 @@ class Reason(Enum):
     SHORT = "no more rows than effects"
     LONE_SPELL = "fewer than 2 consecutive rows after the initial period"
     SHORT_SPELL = "fewer than 3 consecutive rows after the initial period"
+    SHORT_FOR_LAGS = "fewer than lags + 2 consecutive rows after the initial periods"
     CONSTANT = "constant outcome"
     CONSTANT_PERIOD = "constant outcome in a period"
     PREDICTED = "perfectly predicted by the effects"

@@ -1,4 +1,4 @@
-"""The equation and the averages of a binary panel with a lagged outcome."""
+"""The equation and the averages of a binary panel with lagged outcomes."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -13,29 +13,28 @@ from orthofe.errors import NoOrthogonalMomentError
 from orthofe.estimation.target import Averaging, Target, Totals, unit_totals
 from orthofe.estimation.usage import Reason
 from orthofe.panel.equation import PanelEquation
-from orthofe.panel.likelihoods.dynamic_panel import STATES
 from orthofe.panel.projected_score import ProjectedScore
 from orthofe.panel.totals import panel_totals
 from orthofe.series import Series, as_series, monomials, variables
 
-_SHORTEST_EXACT = 3
+_SHORTER_THAN = {2: Reason.LONE_SPELL, 3: Reason.SHORT_SPELL}
 
 
 class LaggedTarget(Target):
-    """A target that also depends on the row's lagged outcome, which is random given the effect."""
+    """A target that also depends on the row's state, which is random given the effect."""
 
     @abstractmethod
-    def given(self, theta: Array, effects: Sequence[Series], rows: Array, lag: Array) -> Any:
-        """Return the values at lags that broadcast against the rows."""
+    def given(self, theta: Array, effects: Sequence[Series], rows: Array, state: Array) -> Any:
+        """Return the values in states that broadcast against the rows."""
 
 
-def at_lag(
-    target: Target, theta: Array, block: Any, effect: Series, rows: Array, lag: Array
+def in_state(
+    target: Target, theta: Array, block: Any, effect: Series, rows: Array, state: Array
 ) -> Any:
-    """Return any target's values at the given lags, from an effect in a block's coordinates."""
+    """Return any target's values in the given states, from an effect in a block's coordinates."""
     effects = [effect + block.panel.origin(theta, block.units)[0][0]]
     if isinstance(target, LaggedTarget):
-        return target.given(theta, effects, rows, lag)
+        return target.given(theta, effects, rows, state)
     return target.expand(theta, effects, rows)
 
 
@@ -44,20 +43,19 @@ class DynamicEquation(PanelEquation):
 
     def _drop_uninformative(self) -> None:
         panel, usage, exact = self.panel, self.usage, self.order == "full"
-        if (
-            exact
-            and (most := max(map(len, panel.spell_rows(usage.rows)), default=0)) < _SHORTEST_EXACT
-        ):
+        shortest = panel.n_lags + 2 if exact else 2
+        if exact and (most := max(map(len, panel.spell_rows(usage.rows)), default=0)) < shortest:
             raise NoOrthogonalMomentError(
-                "The dynamic logit has fully orthogonal moments only in units with four "
-                f"consecutive outcomes, the initial one included; the most here is {most + 1}. "
-                "Use order=2, the default."
+                f"With lags={panel.n_lags} the logit has fully orthogonal moments only in units "
+                f"with {('four', 'six', 'eight')[panel.n_lags - 1]} consecutive outcomes, the "
+                f"initial ones included; the most here is {most + panel.n_lags}. Use order=2, the "
+                "default."
             )
         super()._drop_uninformative()
         short = np.zeros(len(usage.rows), dtype=bool)
         for rows in panel.spell_rows(usage.rows) if self.order else ():
-            short[rows] = len(rows) < (_SHORTEST_EXACT if exact else 2)
-        usage.drop(Reason.SHORT_SPELL if exact else Reason.LONE_SPELL, short)
+            short[rows] = len(rows) < shortest
+        usage.drop(_SHORTER_THAN.get(shortest, Reason.SHORT_FOR_LAGS), short)
         usage.check_not_empty()
 
     def at_order(self, order: int) -> ProjectedScore:
@@ -78,10 +76,12 @@ def dynamic_totals(step: Any, request: Averaging) -> Totals:
         sums, at, basis = np.zeros((request.size, panel.n_units)), theta + move, monomials(1, order)
         for block in blocks:
             own = effects[:, block.units] + move @ tangent[..., block.units]
-            factors = [block.lag == STATES, *block.corrections(at, own, order)]
+            factors = [block.state == panel.states, *block.corrections(at, own, order)]
             factors = [factor * request.weights[block.rows] for factor in factors]
             for j, target in enumerate(targets):
-                values = at_lag(target, at, block, variables(basis, own)[0], block.rows, STATES)
+                values = in_state(
+                    target, at, block, variables(basis, own)[0], block.rows, panel.states
+                )
                 for term, factor in zip(as_series(values, basis).terms, factors):
                     if term is not None:
                         by_group = request.groups.by_unit((term * factor).sum(axis=0), block.rows)

@@ -39,7 +39,8 @@ class Local:
         self.joint = self.listed.outcomes.joint(self.by_cell) * working.masses[:, None]
         mass = self.joint.sum(axis=1)
         # Any law gives valid moments. A floor keeps a mean from being met through rare outcomes.
-        self.projector = Projector(span.basis(theta, self.centre), mass + _FLOOR * affine)
+        basis = span.basis(theta, self.centre)
+        self.projector = Projector(basis, mass + _FLOOR * affine, span.faint)
         self._observed = self.listed.observed, np.arange(mass.shape[1])
         self._admissible = np.where(mass[self._observed] > 0, 1.0, np.nan)
 

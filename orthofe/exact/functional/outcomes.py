@@ -1,6 +1,6 @@
 """Every outcome of a unit, and a block's probabilities and moments over them.
 
-A row falls in one of C cells: its outcome or, in a chain, its lag and outcome. Arrays by cell are
+A row falls in one of C cells: its outcome or, in a chain, its state and outcome. Arrays by cell are
 (..., rows, C, points, units), where a point is a value of the effects.
 """
 
@@ -17,9 +17,9 @@ from orthofe.errors import NoOrthogonalMomentError, OrthoError
 from orthofe.estimation.target import Target
 from orthofe.families.density import probability
 from orthofe.families.support import Finite
-from orthofe.panel.dynamic import at_lag
+from orthofe.panel.dynamic import in_state
 from orthofe.panel.likelihoods.density_panel import DensityBlock
-from orthofe.panel.likelihoods.dynamic_panel import STATES, DynamicPanel, SpellBlock
+from orthofe.panel.likelihoods.dynamic_panel import DynamicPanel, SpellBlock
 from orthofe.series import Series, as_series, monomials, variables
 
 MAX_OUTCOMES, MAX_TOTAL = 4_096, 20_000_000
@@ -38,7 +38,8 @@ def enumerate_outcomes(panel: Any, rows: Array, order: str = "full") -> list[Enu
     if isinstance(panel, DynamicPanel):
         spells = panel.spell_rows(rows)
         lengths = np.repeat([len(s) for s in spells], [s.shape[1] for s in spells])
-        _check_enumerable(2, lengths, order)
+        # Each further lag doubles the span, whose square is the work for an outcome.
+        _check_enumerable(2, lengths, order, MAX_TOTAL // 4 ** (panel.n_lags - 1))
         return [EnumeratedSpells(SpellBlock(panel, panel.units[s[0]], s)) for s in spells]
     if not (size := n_outcomes(panel)):
         raise NoOrthogonalMomentError(
@@ -50,7 +51,7 @@ def enumerate_outcomes(panel: Any, rows: Array, order: str = "full") -> list[Enu
     return [kind(block) for block in panel.blocks(rows)]
 
 
-def _check_enumerable(size: int, lengths: Array, order: str) -> None:
+def _check_enumerable(size: int, lengths: Array, order: str, limit: int = MAX_TOTAL) -> None:
     """Refuse units with ``size`` values a row that have too many outcomes, before listing any."""
     longest = int(lengths.max(initial=0))
     if longest * np.log(size) > np.log(MAX_OUTCOMES + 0.5):
@@ -59,8 +60,8 @@ def _check_enumerable(size: int, lengths: Array, order: str) -> None:
             f"a unit with {longest:,} rows has {size}^{longest} of them, and the limit is "
             f"{MAX_OUTCOMES:,} ({most} rows)"
         )
-    elif (total := (size ** lengths[lengths > 0]).sum()) > MAX_TOTAL:
-        problem = f"the units have {total:,} of them in all, and the limit is {MAX_TOTAL:,}"
+    elif (total := (size ** lengths[lengths > 0]).sum()) > limit:
+        problem = f"the units have {total:,} of them in all, and the limit is {limit:,}"
     else:
         return
     raise OrthoError(
@@ -72,13 +73,13 @@ def _check_enumerable(size: int, lengths: Array, order: str) -> None:
 class Outcomes:
     """The ``size ** length`` outcomes, with the first row as the leading digit."""
 
-    def __init__(self, size: int, length: int, chain: bool) -> None:
+    def __init__(self, size: int, length: int, n_lags: int) -> None:
         self.size, self.places = size, size ** np.arange(length)[::-1]
         self.digits = np.arange(size**length) // self.places[:, None] % size
-        # The first row of a chain is listed under lag 0, whatever the initial outcome.
-        lags = np.vstack([0 * self.digits[:1], self.digits[:-1]])
-        self.cells = self.digits + size * lags * chain
-        within = self.cells[:, None] == np.arange(size ** (1 + chain))[:, None]
+        # In a chain's cells, the initial outcomes are listed as 0 whatever they are.
+        count = size ** (1 + n_lags)
+        self.cells = np.arange(size**length) // self.places[:, None] % count
+        within = self.cells[:, None] == np.arange(count)[:, None]
         self.indicator = within.reshape(-1, size**length).astype(float)
 
     def __len__(self) -> int:
@@ -142,7 +143,7 @@ class EnumeratedRows(Enumerated):
 
     def __init__(self, block: Any) -> None:
         self.values = block.panel.density.support.values
-        outcomes = outcomes_of(len(self.values), len(block.rows), False)
+        outcomes = outcomes_of(len(self.values), len(block.rows), 0)
         super().__init__(block, outcomes, np.searchsorted(self.values, block.endog))
 
     def _cells(self) -> tuple[Array, Array]:
@@ -175,7 +176,7 @@ class EnumeratedCategories(Enumerated):
     """A block of rows in categories 0, 1, ..., which tabulates its own probabilities and scores."""
 
     def __init__(self, block: Any) -> None:
-        outcomes = outcomes_of(block.panel.n_outcomes, len(block.rows), False)
+        outcomes = outcomes_of(block.panel.n_outcomes, len(block.rows), 0)
         super().__init__(block, outcomes, block.endog.astype(int))
 
     def probabilities(self, theta: Array, effects: Array) -> Array:
@@ -187,20 +188,20 @@ class EnumeratedCategories(Enumerated):
 
 
 class EnumeratedBinary(Enumerated):
-    """A block of a logit or a probit. Arrays by lag have one lag, unless it is a ``chain``."""
+    """A block of a logit or a probit. Arrays by state have one state, unless it has lags."""
 
-    chain = False
+    n_lags = 0
 
     def __init__(self, block: Any) -> None:
-        outcomes = outcomes_of(2, len(block.rows), self.chain)
+        outcomes = outcomes_of(2, len(block.rows), self.n_lags)
         super().__init__(block, outcomes, block.endog.astype(int))
 
     def index(self, theta: Array) -> Array:
-        """Return the (rows, lags, units) index without the effect."""
+        """Return the (rows, states, units) index without the effect."""
         return self.block.linear(theta)[:, None]
 
     def regressors(self) -> Array:
-        """Return the (k, rows, lags, units) regressors."""
+        """Return the (k, rows, states, units) regressors."""
         return self.block.exog[:, :, None]
 
     def probabilities(self, theta: Array, effects: Array) -> Array:
@@ -217,37 +218,48 @@ class EnumeratedBinary(Enumerated):
 
 
 class EnumeratedSpells(EnumeratedBinary):
-    """A block of spells of a dynamic binary model; the moments are the scores."""
+    """A block of spells of a dynamic binary model; the moments are the scores.
+
+    ``states`` holds, as (rows, states, units), the state that each listed one stands for.
+    """
 
     block: SpellBlock
-    chain = True
 
     def __init__(self, block: SpellBlock) -> None:
+        self.n_lags = block.panel.n_lags
         super().__init__(block)
-        self.states = np.repeat(STATES, len(block.rows), axis=1) + 0 * block.lag
-        self.states[:, 0] = block.lag[0]
+        listed = 2 ** np.minimum(np.arange(len(block.rows)), self.n_lags)[:, None, None] - 1
+        self.states = (block.panel.states[:, 0] & listed) | (block.state[:, None] & ~listed)
 
     def target(self, target: Target, theta: Array, effects: list[Series]) -> Any:
-        lag = np.repeat(self.states, 2, axis=0).swapaxes(0, 1)[:, :, None]
-        return at_lag(target, theta, self.block, effects[0], self.block.rows[:, None, None], lag)
+        rows, states = self.block.rows[:, None, None], np.repeat(self.states, 2, axis=1)[:, :, None]
+        return in_state(target, theta, self.block, effects[0], rows, states)
 
     def index(self, theta: Array) -> Array:
-        index = self.block.linear(theta) + theta[-1] * (self.states - self.block.lag)
-        return index.swapaxes(0, 1)
+        block = self.block
+        return block.in_states(theta, block.linear(theta), self.states.swapaxes(0, 1)).swapaxes(
+            0, 1
+        )
+
+    def _lags_moved(self) -> Array:
+        """Return the (lags, rows, states, units) lags less the observed ones."""
+        lags = self.block.panel.lags.T
+        return lags.take(self.states, axis=1) - lags.take(self.block.state[:, None], axis=1)
 
     def regressors(self) -> Array:
-        regressors = np.repeat(self.block.exog[:, :, None], 2, axis=2)
-        regressors[-1] += (self.states - self.block.lag).swapaxes(0, 1)
+        regressors = np.repeat(self.block.exog[:, :, None], self.states.shape[1], axis=2)
+        regressors[-self.n_lags :] += self._lags_moved()
         return regressors
 
     # Only the logit has exact moments, so its residual is the score in the index.
     def moments(self, theta: Array, effects: Array, by_cell: Array) -> Array:
-        residuals = by_cell[:, [1, 0, 3, 2]] * np.array([-1.0, 1.0, -1.0, 1.0])[:, None, None]
+        cells = np.arange(by_cell.shape[1])
+        residuals = by_cell[:, cells ^ 1] * (2 * (cells % 2) - 1)[:, None, None]
         return np.repeat(self.regressors(), 2, axis=2)[:, :, :, None] * residuals
 
     def weigh(self, theta: Array, effects: Array, by_cell: Array, weights: Array) -> Array:
-        residuals = np.einsum("tlgn,tlgn->tln", weights[:, 1::2], by_cell[:, ::2])
-        residuals -= np.einsum("tlgn,tlgn->tln", weights[:, ::2], by_cell[:, 1::2])
-        sums = np.einsum("ktn,tn->kn", self.block.exog, residuals[:, 0] + residuals[:, 1])
-        sums[-1] += np.einsum("tln,ltn->n", residuals, self.states - self.block.lag)
+        residuals = np.einsum("tsgn,tsgn->tsn", weights[:, 1::2], by_cell[:, ::2])
+        residuals -= np.einsum("tsgn,tsgn->tsn", weights[:, ::2], by_cell[:, 1::2])
+        sums = self.block.regressors.by_unit(residuals.sum(axis=1))
+        sums[-self.n_lags :] += np.einsum("tsn,jtsn->jn", residuals, self._lags_moved())
         return sums

@@ -54,7 +54,8 @@ def chain_score(equation: PanelEquation) -> FunctionalEquation:
     """Return the score of the dynamic logit."""
     references, rows = equation.step.references, equation.usage.rows
     listed = enumerate_outcomes(references.panel, rows)
-    pieces: list[Any] = [p for one in listed for p in in_pieces(one, 2 * len(one.block.rows))]
+    depths = [1 + one.block.panel.n_functions(len(one.block.rows)) for one in listed]
+    pieces: list[Any] = [p for one, depth in zip(listed, depths) for p in in_pieces(one, depth)]
     if equation.guess is None and equation.step.pilot is None:
         equation.start = chain_start(references, equation.measure())
     return _ChainScore([SpanOfLogitChain(p) for p in pieces], Working.of(references), False)

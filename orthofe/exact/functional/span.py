@@ -19,6 +19,9 @@ _CLEAR, _NULL = 1e-8, 1e-12
 _PIECE_ENTRIES, _FEWEST_UNITS, _PATIENCE = 120_000, 48, 100
 # At a lag coefficient of zero the dynamic span collapses to the static one; its limit does not.
 _SMALLEST_LAG = 1e-6
+# With several lags it also shrinks where coefficients or regressors coincide. A direction under
+# this share of the basis fades out of the projection, which keeps rounding error from choosing one.
+_FAINT = 1e-9
 
 
 def row_scale(references: References) -> Array:
@@ -69,6 +72,8 @@ class Working:
 class Span(ABC):
     """Units whose spans have the same dimension, each with a basis that is smooth in theta."""
 
+    faint = 0.0
+
     def __init__(self, listed: Enumerated, counts: Array) -> None:
         self.listed, self.counts = listed, counts
 
@@ -97,32 +102,36 @@ class SpanOfPoints(Span):
 
 
 class SpanOfLogitChain(Span):
-    """The dynamic logit's span, of dimension 2T for T rows.
+    """The dynamic logit's span, of dimension (T + 1 - p) 2^p for T rows and p lags.
 
-    Times a denominator common to all outcomes, the likelihood is a polynomial of degree 2T - 1 in
-    the exponential of the effect. Its coefficients are the basis.
+    Times a denominator common to all outcomes, with a factor for each state that a row can be in,
+    the likelihood is a polynomial in the exponential of the effect. Its coefficients are the basis.
     """
 
     listed: EnumeratedSpells
 
     def __init__(self, listed: EnumeratedSpells) -> None:
-        count = len(listed.outcomes) - 2 * len(listed.block.rows)
+        count = len(listed.outcomes) - 1 - listed.block.panel.n_functions(len(listed.block.rows))
         super().__init__(listed, np.full(len(listed.observed), count))
+        self.faint = _FAINT * (listed.n_lags > 1)
 
     def basis(self, theta: Array, centre: Array) -> Array:
-        if abs(theta[-1]) < _SMALLEST_LAG:
-            theta = np.r_[theta[:-1], _SMALLEST_LAG]
-        odds = np.exp(np.clip(self.listed.index(theta), -40, 40))
-        width = odds.shape[-1]
-        terms = np.zeros((2, 2, width))
-        terms[0, 0], terms[1, 1] = 1.0, odds[0, 0]
-        for row in odds[1:]:
-            # A path takes the denominator of the lag that it did not have, and its own odds if 1.
-            known = terms.reshape(len(terms), -1, 2, width)
-            terms = np.zeros((len(known) + 2, *known.shape[1:3], 2, width))
+        theta, lags = theta.copy(), slice(-self.listed.n_lags, None)
+        theta[lags] = np.where(np.abs(theta[lags]) < _SMALLEST_LAG, _SMALLEST_LAG, theta[lags])
+        index = self.listed.index(theta)
+        # The effect's origin is free, and this one keeps the coefficients from overflowing.
+        odds, width = np.exp(np.clip(index - index.mean(axis=(0, 1)), -25, 25)), index.shape[-1]
+        terms = np.ones((1, 1, width))
+        for t, row in enumerate(odds):
+            # A path takes the denominators of the states that it is not in, and its own odds if 1.
+            row = row[: 2**t]
+            known = terms.reshape(len(terms), -1, len(row), width)
+            terms = np.zeros((len(known) + len(row), *known.shape[1:3], 2, width))
             zero = terms[:-1, :, :, 0]
-            np.multiply(known, row[::-1], out=zero[1:])
-            zero[:-1] += known
+            zero[: len(known)] = known
+            for other in range(1, len(row)):
+                end = len(known) + other
+                zero[1:end] += zero[: end - 1] * np.roll(row, other, axis=0)
             np.multiply(zero, row, out=terms[1:, :, :, 1])
         return terms.reshape(len(terms), -1, width)
 
@@ -201,11 +210,18 @@ def _reveal_rank(vectors: Array) -> tuple[Array, Array, Array]:
 
 
 class Projector:
-    """Least squares on a basis of likelihoods, in the inner product of a working law ``mass``."""
+    """Least squares on a basis of likelihoods, in the inner product of a working law ``mass``.
 
-    def __init__(self, basis: Array, mass: Array) -> None:
+    ``faint`` is a ridge, as a share of each likelihood's length, for a basis that may lose rank.
+    """
+
+    def __init__(self, basis: Array, mass: Array, faint: float = 0.0) -> None:
         self.root = np.sqrt(np.maximum(mass, 1e-280))
         basis /= self.root
+        if faint:
+            basis /= basis.max(axis=1, keepdims=True)
+            ridge = np.repeat(faint * np.eye(len(basis))[..., None], mass.shape[1], axis=2)
+            basis = np.concatenate([basis, ridge], axis=1)
         self.frame, self.factor = basis, np.zeros((len(basis), len(basis), mass.shape[1]))
         for j, direction in enumerate(basis):
             self.factor[j, j] = np.sqrt(np.einsum("yn,yn->n", direction, direction))
@@ -214,10 +230,12 @@ class Projector:
             basis[j + 1 :] -= self.factor[j, j + 1 :, None] * direction
 
     def _remove(self, values: Array) -> Array:
+        if extra := self.frame.shape[1] - len(self.root):
+            values = np.pad(values, [*[(0, 0)] * (values.ndim - 2), (0, extra), (0, 0)])
         # One direction at a time, which keeps the residual accurate however poor the basis is.
         for direction in self.frame:
             values -= np.einsum("...yn,yn->...n", values, direction)[..., None, :] * direction
-        return values
+        return values[..., : len(self.root), :]
 
     def residual(self, weighted: Array) -> Array:
         """Return the residuals of (..., outcomes, units) functions, given times the law."""

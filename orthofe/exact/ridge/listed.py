@@ -17,10 +17,12 @@ from orthofe.estimation.target import Averaging
 from orthofe.exact.functional.outcomes import Enumerated, EnumeratedBinary, EnumeratedSpells
 from orthofe.exact.ridge.penalised import Grid
 from orthofe.exact.ridge.piece import BinaryPiece, Local, Piece, inner
-from orthofe.panel.dynamic import at_lag
-from orthofe.panel.likelihoods.dynamic_panel import STATES
+from orthofe.panel.dynamic import in_state
+from orthofe.panel.likelihoods.dynamic_panel import moved_on
 from orthofe.panel.prior import Prior
 from orthofe.series import Series, as_series, monomials
+
+_OUTCOMES = np.array([0.0, 1.0])[:, None, None]
 
 
 class Listed(Piece):
@@ -119,17 +121,17 @@ class ListedBinary(Listed, BinaryPiece):
         return self.listed.outcomes.joint(np.stack([1 - shares, shares], axis=1))
 
     def _regressors(self) -> tuple[Array, Array]:
-        """Return the (k, rows, lags, units) centred regressors, and the instruments."""
+        """Return the (k, rows, states, units) centred regressors, and the instruments."""
         regressors = self.listed.regressors() + self.drift[:, None, None]
         return regressors, self.instruments(regressors)
 
     def _index(self, theta: Array) -> Array:
-        """Return the (rows, lags, 1, nodes, units) index."""
+        """Return the (rows, states, 1, nodes, units) index."""
         return self.listed.index(theta)[:, :, None, None] + self.effects(theta, self.grid.nodes)
 
     def at_nodes(self, theta: Array) -> tuple[Array, Array]:
-        """Keep the (rows, lags, 2, nodes, units) scores in the index."""
-        rows = self.family.rows(STATES, self._index(theta), 1)
+        """Keep the (rows, states, 2, nodes, units) scores in the index."""
+        rows = self.family.rows(_OUTCOMES, self._index(theta), 1)
         # The residual of each outcome is the chance of the other.
         by_cell = np.abs(rows.residual[:, :, ::-1])
         by_cell = by_cell.reshape(len(by_cell), -1, *by_cell.shape[3:])
@@ -150,7 +152,7 @@ class ListedBinary(Listed, BinaryPiece):
         return np.einsum("jtln,tln->jn", self._regressors()[1], residuals)
 
     def _bend(self, local: Local, margins: Array, metric: Array) -> Array:
-        first, second = self.family.curvature(STATES, self._index(local.theta))
+        first, second = self.family.curvature(_OUTCOMES, self._index(local.theta))
         regressors, instruments = self._regressors()
         return -inner(
             instruments * (second * margins.reshape(first.shape)).sum(axis=(2, 3)), regressors
@@ -158,27 +160,28 @@ class ListedBinary(Listed, BinaryPiece):
 
 
 class ListedChain(ListedBinary):
-    """Spells of a binary model with a lagged outcome, given their initial outcomes."""
+    """Spells of a binary model with lagged outcomes, given their initial outcomes."""
 
     seen = Listed.seen
 
     def __init__(self, listed: EnumeratedSpells) -> None:
         super().__init__(listed)
         # The grid must not depend on the spell's outcomes.
-        self.drift[-1] = 0.0
+        self.drift[-listed.n_lags :] = 0.0
 
     def _row_values(self, request: Averaging, theta: Array, nodes: Array) -> Iterator[Array]:
         block, effects = self.block, self.effects(theta, nodes)
-        after = self.listed.probabilities(theta, effects)[:, 1::2]
-        lagged = np.empty((len(nodes), *block.rows.shape))
-        lagged[:, 0] = block.lag[0]
-        for t, (zero, one) in enumerate(after[:-1]):
-            lagged[:, t + 1] = zero + lagged[:, t] * (one - zero)
+        chances = self.listed.probabilities(theta, effects)
+        chances = chances.reshape(len(chances), -1, 2, *chances.shape[2:])
+        laws = np.zeros((chances.shape[1], len(nodes), *block.rows.shape))
+        laws[0, :, 0] = 1.0
+        for t, row in enumerate(chances[:-1]):
+            moved_on(laws[:, None, :, t] * row, out=laws[:, :, t + 1])
         effect = Series(monomials(1, 0), [effects[0][:, None]])
+        states = self.listed.states.swapaxes(0, 1)[:, None]
         for target in request.targets:
-            values = at_lag(target, theta, block, effect, block.rows, STATES[..., None])
-            zero, one = np.broadcast_to(as_series(values, effect.basis).value, (2, *lagged.shape))
-            yield zero + lagged * (one - zero)
+            values = in_state(target, theta, block, effect, block.rows, states)
+            yield (laws * as_series(values, effect.basis).value).sum(axis=0)
 
     def target_slopes(self, request: Averaging, on_nodes: Array) -> Array:
         def total(step: Array) -> Array:

@@ -1,40 +1,72 @@
-"""Blocks of a binary model whose last regressor is the lagged outcome.
+"""Blocks of a binary model whose last p regressors are the outcome's lags.
 
-Given a spell's initial outcome, its rows form a Markov chain, so its kernel follows from a
-recursion over two states. The spells of one unit are projected separately: a later spell's initial
-outcome depends on the earlier ones, so the unit's rows have no joint law given both.
+A row's state is the number whose binary digit j is lag j + 1. Given a spell's initial state, its
+rows form a Markov chain, so its kernel follows from a recursion over the 2^p states. The spells of
+one unit are projected separately: a later spell's initial state depends on the earlier ones, so the
+unit's rows have no joint law given both.
 """
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterator
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from orthofe.arrays import Array
 from orthofe.engine import debiasing
-from orthofe.families import IndexRows
+from orthofe.families import IndexRows, Rows
 from orthofe.panel.blocks import Block
 from orthofe.panel.likelihoods.index_block import IndexBlock
 from orthofe.panel.likelihoods.index_panel import IndexPanel
-from orthofe.series import Series, monomials
 
-_SPELL_ROWS = 20_000
-STATES = np.array([0.0, 1.0])[:, None, None]
+_SPELL_CELLS, _PIECE_ENTRIES = 40_000, 2_000_000
 
 
-def _times(slopes: Array, series: Array) -> Array:
-    """Multiply a series, degree first, by the one with no constant whose terms are ``slopes``."""
-    product = np.zeros_like(series)
-    for degree, slope in enumerate(slopes, 1):
-        product[degree:] += slope * series[:-degree]
-    return product
+@cache
+def lags_of_states(n_lags: int) -> Array:
+    """Return the (states, lags) outcomes that each state stands for."""
+    return 1.0 * (np.arange(2**n_lags)[:, None] >> np.arange(n_lags) & 1)
+
+
+def states_of(lags: Array) -> Array:
+    """Return the states of (rows, lags) outcomes."""
+    return (lags @ 2.0 ** np.arange(lags.shape[1])).astype(np.int8)
+
+
+def moved_on(by_outcome: Array, axis: int = 0, out: Array | None = None) -> Array:
+    """Sum values by state, on ``axis``, and by outcome, on the next, into the next state."""
+    shape, before = by_outcome.shape, (slice(None),) * axis
+    by_oldest = by_outcome.reshape(*shape[:axis], 2, shape[axis], *shape[axis + 2 :])
+    return np.add(by_oldest[(*before, 0)], by_oldest[(*before, 1)], out=out)
+
+
+def _scale(series: Array, slopes: Any) -> None:
+    """Multiply a series, degree first, in place by one plus the terms ``slopes``."""
+    for degree in range(len(series) - 1, 0, -1):
+        for slope, lower in zip(slopes, series[degree - 1 :: -1]):
+            series[degree] += slope * lower
+
+
+class _Chain(NamedTuple):
+    """Spells at their effects. Arrays by state are (..., states, rows, units).
+
+    ``errors`` are the powers of the effect's error. ``laws`` is the states' law, and ``moves`` is
+    that times the change in the row's mean, from degree 1, as series in a shift of the effect.
+    """
+
+    observed: Rows
+    by_state: Rows
+    errors: Array
+    laws: Array
+    moves: Array
 
 
 class SpellBlock(IndexBlock):
     """Runs of consecutive rows, in order of time, at most one for each unit."""
 
-    by_unit = (*IndexBlock.by_unit, "lag")
+    by_unit = (*IndexBlock.by_unit, "state")
     panel: DynamicPanel
     score_derivative = Block.score_derivative
     errors_derivative = Block.errors_derivative
@@ -42,104 +74,142 @@ class SpellBlock(IndexBlock):
 
     def __init__(self, panel: DynamicPanel, units: Array, rows: Array) -> None:
         super().__init__(panel, units, rows)
-        self.lag = panel.exog[:, -1][rows]
+        self.state = panel.state[rows].astype(np.intp)
 
-    def by_state(self, theta: Array) -> Array:
-        """Return the (2, rows, units) index without the effect, after a 0 and after a 1."""
-        return self.linear(theta) + theta[-1] * (STATES - self.lag)
+    def pieces(self, order: int) -> Iterator[Any]:
+        cells = len(self.panel.lags) * len(self.rows)
+        width = max(1, _PIECE_ENTRIES // (max(order, 1) ** 2 * cells))
+        return iter([self]) if width >= len(self.units) else self.cut(width)
 
-    def _chain(self, theta: Array, effects: Array, order: int) -> tuple[Array, Array, Array, Array]:
-        """Return the errors' powers, the states' laws, and the rows' slopes and variances.
+    def in_states(self, theta: Array, index: Array, states: Array) -> Array:
+        """Return the rows' index as it would be in other states."""
+        shifts = self.panel.lags @ theta[-self.panel.n_lags :]
+        return (index - shifts.take(self.state)) + shifts.take(states)
 
-        Laws and slopes are series in a shift of the effect, as (degree, 2, rows, units).
-        """
-        rows = self.panel.family.rows(np.ones(1), self.by_state(theta) + effects[0], order)
-        variance, zero = rows.variance, rows.residual
-        one = variance / zero
-        slopes = np.array([np.broadcast_to(slope, zero.shape) for slope in rows.slopes[:order]])
-        kernel = np.zeros((order + 1, order + 1, 2, len(self.units)))
-        kernel[0, 0] = STATES[:, 0] == self.lag[0]
-        laws, ratio = np.empty((order + 1, *zero.shape)), np.zeros((order + 1, len(self.units)))
+    def _chain(self, theta: Array, effects: Array, order: int) -> _Chain:
+        panel, index = self.panel, self.index(theta, effects)
+        observed = panel.family.rows(self.endog, index, order)
+        rows = panel.family.rows(np.ones(1), self.in_states(theta, index, panel.states), order)
+        kernel = self._kernel(rows, order)
+        # The likelihood ratio is a martingale, so its Gram matrix adds up the rows' steps.
+        terms = [rows.variance * slope for slope in rows.slopes[:order]]
+        moves = terms[0] * kernel
+        for degree, term in enumerate(terms[1:], 1):
+            moves[degree:] += term * kernel[:-degree]
+        gram = np.zeros((order, order, len(self.units)))
+        for degree, slope in enumerate(rows.slopes[:order]):
+            part, slope = moves[:, : order - degree], np.broadcast_to(slope, moves.shape[2:])
+            gram[:, degree:] += np.einsum("ijstn,stn->ijn", part, slope)
+
+        ratio = np.zeros((order + 1, len(self.units)))
         ratio[0] = 1.0
-
-        def seen(values: Array) -> Array:
-            return np.where(self.lag > 0, values[..., 1, :, :], values[..., 0, :, :])
-
-        factors = seen(slopes) * np.where(self.endog > 0, seen(zero), -seen(one))
-        for t in range(len(self.rows)):
-            laws[:, :, t] = kernel[:, 0]
-            ratio += _times(factors[:, t], ratio)
-            single = _times(slopes[:, :, t] * variance[:, t], kernel)
-            other = single.swapaxes(0, 1)
-            double, single = _times(slopes[:, :, t], other), single + other
-            to_zero = zero[:, t] * kernel + one[:, t] * double - single
-            to_one = one[:, t] * kernel + zero[:, t] * double + single
-            kernel = np.stack([to_zero.sum(axis=2), to_one.sum(axis=2)], axis=2)
-
-        size = self.panel.n_functions(len(self.rows))
+        for slopes in zip(*(observed.residual * slope for slope in observed.slopes[:order])):
+            _scale(ratio, slopes)
+        size = panel.n_functions(len(self.rows))
         keep = None if order <= size else np.arange(order)[:, None] < size
-        log_ratio: Any = np.log(Series(monomials(1, order), [1.0, *ratio[1:]]))
-        errors = debiasing.error_powers(log_ratio.increment(), kernel[1:, 1:].sum(axis=2), keep)
-        return errors, laws, slopes, variance
+        errors = debiasing.solve_gram(gram, ratio[1:], keep)
+        return _Chain(observed, rows, errors, kernel[:, 0], moves[:, 0])
+
+    def _kernel(self, rows: Rows, order: int) -> Array:
+        """Return the mean, on each state, of two likelihood ratios of the rows before each row.
+
+        It is a series in their two shifts, as (degree, degree, states, rows, units), to a degree
+        under ``order``.
+        """
+        zero = rows.residual
+        chances = np.stack([zero, rows.variance / zero], axis=1)
+        residuals = np.stack([-chances[:, 1], zero], axis=1)
+        slopes = [residuals * (s[:, None] if np.ndim(s) else s) for s in rows.slopes[: order - 1]]
+        kernel = np.empty((order, order, *zero.shape))
+        kernel[..., 0, :] = 0.0
+        kernel[0, 0, :, 0] = self.panel.states[:, 0] == self.state[0]
+        for t in range(len(self.rows) - 1):
+            by_outcome = kernel[:, :, :, None, t] * chances[:, :, t]
+            for series in (by_outcome, by_outcome.swapaxes(0, 1)):
+                _scale(series, [slope[:, :, t] for slope in slopes])
+            moved_on(by_outcome, 2, out=kernel[:, :, :, t + 1])
+        return kernel
 
     def errors(self, theta: Array, effects: Array, frame: Array, order: int) -> Array:
         degrees = np.arange(1, order + 1)[:, None]
-        return self._chain(theta, effects, order)[0] / frame[0] ** degrees
+        return self._chain(theta, effects, order).errors / frame[0] ** degrees
 
     def corrections(self, theta: Array, effects: Array, order: int) -> Array:
-        """Return the (order, 2, rows, units) weights that debias a function of state and effect.
+        """Return (order, states, rows, units) weights that debias a function of state and effect.
 
         They multiply its Taylor coefficients in the effect, in each state.
         """
-        return _corrections(*self._chain(theta, effects, order)[:2])
+        _, _, errors, laws, _ = self._chain(theta, effects, order)
+        return np.array(
+            [np.einsum("jn,jstn->stn", errors[i:], laws[: order - i]) for i in range(order)]
+        )
+
+    def _projected(self, theta: Array, effects: Array, order: int) -> tuple[Array, Array]:
+        """Return the rows' plain scores, and by state what the projection takes off."""
+        observed, rows, errors, laws, moves = self._chain(theta, effects, order)
+        plain, drift = observed.score, np.einsum("jn,jstn->stn", errors, moves) * rows.slopes[0]
+        if self.row_weights is None:
+            return plain, drift
+        # The instrument is centred under the states' laws, since the lags are outcomes.
+        information = laws[0] * rows.information
+        fit = self.effects_fit(plain - drift.sum(axis=0), information.sum(axis=0))
+        return self.row_weights * plain, self.row_weights * (drift + information * fit)
+
+    def residuals(self, theta: Array, effects: Array, order: int) -> Array:
+        """Return each row's projected score in its own offset.
+
+        Their product with X is the score in every coefficient but those of the lags. A row's
+        depends on the offsets of the whole spell, through the law of its state.
+        """
+        if not order:
+            return super().residuals(theta, effects, order)
+        plain, drift = self._projected(theta, effects, order)
+        return plain - drift.sum(axis=0)
 
     def score(self, theta: Array, effects: Array, order: int) -> Array:
-        errors, laws, slopes, variance = self._chain(theta, effects, order)
-        drift = (_corrections(errors, laws) * slopes).sum(axis=0) * slopes[0] * variance
-        plain = self.panel.family.rows(self.endog, self.index(theta, effects), 1).score
-        if self.row_weights is not None:
-            # The instrument is centred under the states' laws, since the lags are outcomes.
-            information = laws[0] * slopes[0] ** 2 * variance
-            fit = self.effects_fit(plain - drift.sum(axis=0), information.sum(axis=0))
-            plain, drift = self.row_weights * plain, self.row_weights * (drift + information * fit)
-        scores = self.regressors.by_unit(plain - drift[0] - drift[1])
-        scores[-1] -= (drift * (STATES - self.lag)).sum(axis=(0, 1))
+        if not order:
+            return super().score(theta, effects, order)
+        (plain, drift), lags = self._projected(theta, effects, order), self.panel.lags
+        total = drift.sum(axis=0)
+        scores = self.regressors.by_unit(plain - total)
+        # In each state the lags are that state's, and not the observed ones.
+        seen = np.einsum("jtn,tn->jn", lags.T.take(self.state, axis=1), total)
+        scores[-len(seen) :] += seen - lags.T @ drift.sum(axis=1)
         return scores
-
-
-def _corrections(errors: Array, laws: Array) -> Array:
-    order = len(errors)
-    return np.array(
-        [np.einsum("jn,jstn->stn", errors[i:], laws[: order - i]) for i in range(order)]
-    )
 
 
 class DynamicPanel(IndexPanel):
     """A dynamic binary panel; ``periods`` of consecutive rows differ by one.
 
-    Its ordinary blocks serve the first step, whose likelihood has the static form.
+    Its ordinary blocks serve the first step, whose likelihood has the static form. ``state`` is
+    each row's, ``states`` lists them all ahead of a block's two axes, and ``lags`` spells them out.
     """
 
     # The usual slope weighs rows by their lags, which would let outcomes into the prior's mean.
     prior_moves = False
 
-    def __init__(self, data: IndexRows, units: Array, periods: Array) -> None:
+    def __init__(self, data: IndexRows, units: Array, periods: Array, n_lags: int = 1) -> None:
         super().__init__(data, units)
         self.periods, self.keeps_information = periods, False
+        self.n_lags, self.lags = n_lags, lags_of_states(n_lags)
+        self.state = states_of(data.exog[:, -n_lags:])
+        self.states = np.arange(2**n_lags)[:, None, None]
         self._in_time = np.lexsort((periods, units))
-        # Centring the lag within units would let the outcomes into the effect's definition.
+        # Centring the lags within units would let the outcomes into the effect's definition.
         self.levels = self.levels.copy()
-        self.levels[-1] = np.average(data.exog[:, -1], weights=data.weights)
+        self.levels[-n_lags:] = np.average(data.exog[:, -n_lags:], 0, data.weights)[:, None]
 
     def n_functions(self, length: int) -> int:
         """Return the dimension of the span of a spell's likelihood ratios, less the constant."""
-        return (2 * length if self.family.canonical else 2 ** min(length, 30)) - 1
+        if self.family.canonical and length > self.n_lags:
+            return (length + 1 - self.n_lags) * len(self.lags) - 1
+        return 2 ** min(length, 30) - 1
 
     def covariate_means(self) -> tuple[Array, Array]:
-        # The initial outcome takes the place of the lag's mean.
-        (means, sizes), lag = super().covariate_means(), self.layout.size - 1
-        means = means.copy()
-        means[lag] = self.exog[self._in_time[np.cumsum(self.lengths) - self.lengths], -1]
+        # The initial outcomes take the place of the lags' means.
+        (means, sizes), end = super().covariate_means(), self.layout.size
+        means, first = means.copy(), self._in_time[np.cumsum(self.lengths) - self.lengths]
+        means[end - self.n_lags : end] = self.lags[self.state[first]].T
         return means, sizes
 
     def exhausted(self, order: int) -> Array:
@@ -174,8 +244,9 @@ class DynamicPanel(IndexPanel):
 
     def spells(self, rows: Array) -> list[Any]:
         """Cut the masked rows into blocks of spells."""
+        most = _SPELL_CELLS // len(self.lags)
         return [
             SpellBlock(self, self.units[part[0]], part)
             for alike in self.spell_rows(rows)
-            for part in np.array_split(alike, min(alike.shape[1], -(-alike.size // _SPELL_ROWS)), 1)
+            for part in np.array_split(alike, min(alike.shape[1], -(-alike.size // most)), 1)
         ]
