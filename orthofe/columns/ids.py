@@ -10,6 +10,8 @@ import pandas as pd
 
 from orthofe.arrays import Array, one_for_each
 from orthofe.columns.frame import column_names, is_single, is_text, read_column, source_of
+from orthofe.columns.labels import check_labels
+from orthofe.columns.stored import locate, snapped
 from orthofe.errors import OrthoError, listed
 
 
@@ -35,8 +37,13 @@ class Ids:
         """Return the codes of other rows' ids, or -1 for those not seen."""
         plain = [_without_categories(column) for column in columns]
         if self.codes.ndim == 2:
-            return np.column_stack([self.labels.get_indexer(column) for column in plain])
-        return self.labels.get_indexer(pd.MultiIndex.from_arrays(plain) if plain[1:] else plain[0])
+            return np.column_stack([locate(column, self.labels) for column in plain])
+        if not plain[1:]:
+            return locate(plain[0], self.labels)
+        for j, (column, known) in enumerate(zip(plain, getattr(self.labels, "levels", ()))):
+            if column.dtype.kind == known.dtype.kind == "f":
+                plain[j] = pd.Series(snapped(column, known))
+        return self.labels.get_indexer(pd.MultiIndex.from_arrays(plain))
 
 
 @dataclass(frozen=True)
@@ -85,14 +92,7 @@ def factorize(column: pd.Series, name: str) -> tuple[Array, pd.Index]:
             "merged. Read the column as text or as nullable integers (dtype='Int64')."
         )
     if is_text(pd.Series(labels[:1])):
-        spelt = labels.astype(str).str.strip()
-        if spelt.has_duplicates:
-            raise OrthoError(
-                f"{name!r} has ids that differ only in type or surrounding spaces: "
-                f"{listed(labels[spelt.duplicated(keep=False)], 4)}. Clean the column."
-            )
-        if "." in spelt:
-            raise OrthoError(f"{name!r} has the id '.'. Read it as missing, with na_values='.'.")
+        check_labels(labels, name, "id")
     return codes.astype(np.int64, copy=False), labels
 
 

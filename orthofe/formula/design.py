@@ -19,6 +19,7 @@ from orthofe.columns.frame import (
     plain_numbers,
     singles,
 )
+from orthofe.columns.stored import locate
 from orthofe.errors import OrthoError
 from orthofe.formula.callables import Borrowed
 from orthofe.formula.coding import (
@@ -35,7 +36,6 @@ from orthofe.formula.factor import (
     Computation,
     Factor,
     as_categories,
-    as_column,
     declared_column,
     undeclared,
     unseen_levels,
@@ -417,7 +417,7 @@ class Design:
         for name, known in self.columns.items():
             column = columns[name]
             if isinstance(known.dtype, pd.CategoricalDtype):
-                codes = known.cat.categories.get_indexer(column.astype(object))
+                codes = locate(column.astype(object), known.cat.categories)
                 if (unseen := (codes < 0) & column.notna().to_numpy()).any():
                     raise unseen_levels(name, column[unseen].unique())
                 column = pd.Series(pd.Categorical.from_codes(codes, dtype=known.dtype))
@@ -459,17 +459,17 @@ class Design:
                 "values. Use center() or standardize(), or a column."
             )
 
-    def evaluate(self, columns: Columns, length: int) -> pd.Series:
-        """Return the values of a design that is one factor, such as an outcome."""
+    def evaluate(self, columns: Columns, length: int) -> Any:
+        """Return the values of a design that is one factor, such as an outcome, perhaps in C()."""
         code, *more = _codes(parse_terms(self.right)) or ("",)
         if more or not code:
             raise OrthoError(f"The outcome must be one column or expression; got {self.right!r}.")
         own = {name: columns[name] for name in self.variables}
         data = {name: as_plain(column) for name, column in own.items()}
-        values = undeclared(self._computation(code, data, singles(own))(data))
-        if np.shape(values) != (length,):
+        values = self._computation(code, data, singles(own))(data)
+        if np.shape(undeclared(values)) != (length,):
             raise OrthoError(f"The outcome {code!r} must have one value for each row.")
-        return as_column(values)
+        return values
 
 
 def _codes(terms: Sequence[Any]) -> list[str]:

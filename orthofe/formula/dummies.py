@@ -9,7 +9,14 @@ import pandas as pd
 from orthofe.arrays import Array
 from orthofe.columns.frame import check_not_numbers_as_text, is_text, plain_numbers
 from orthofe.errors import OrthoError, listed
-from orthofe.formula.factor import Computation, Factor, as_column, check_levels, levels_of
+from orthofe.formula.factor import (
+    Computation,
+    Factor,
+    as_column,
+    check_levels,
+    level_named,
+    levels_of,
+)
 
 
 @dataclass(frozen=True)
@@ -51,7 +58,7 @@ class Dummies(Factor):
         check_levels(self.label, levels)
         ref = levels[:1] if values.ref is None else values.ref
         named = list(ref) if pd.api.types.is_list_like(ref) else [ref]
-        found = [_level(levels, one) for one in named]
+        found = [level_named(levels, one) for one in named]
         self.references = [level for level in levels if level in found]
         # A level can leave with rows that are dropped later, so only the first sample needs all.
         self._absent = [r for r, level in zip(named, found) if level is None]
@@ -89,10 +96,3 @@ class Dummies(Factor):
 
     def eval(self, state: Any, data: Any) -> Any:
         return np.empty((1, self.width))
-
-
-def _level(levels: tuple[Any, ...], name: Any) -> Any:
-    """Return the level that equals a value, or that it spells, as text does a date; else None."""
-    if isinstance(name, str) and isinstance(levels[0], pd.Timestamp):
-        name = pd.to_datetime(name, errors="coerce")
-    return next((level for level in levels if level == name or str(level) == str(name)), None)

@@ -12,6 +12,8 @@ from patsy.util import SortAnythingKey
 
 from orthofe.arrays import Array
 from orthofe.columns.frame import check_not_numbers_as_text, is_text, plain_numbers
+from orthofe.columns.labels import check_labels
+from orthofe.columns.stored import locate
 from orthofe.errors import OrthoError, listed
 from orthofe.formula.precision import is_narrow, read_as_stored
 from orthofe.formula.syntax import first_argument, name_of, parse_code, shown, substitute, values_in
@@ -104,9 +106,7 @@ class Factor:
     ) -> None:
         self.code, self._compute = compute.code, compute
         if isinstance(values, _DECLARED):
-            self._contrast = values.contrast
-            given = values.levels
-            self.levels = levels_of(self._labels(values)) if given is None else tuple(given)
+            self.levels, self._contrast = _declared(values, self._labels(values))
         elif (numbers := self._numbers(values)) is not None:
             self.width = numbers.shape[1]
         else:
@@ -121,12 +121,7 @@ class Factor:
     @property
     def reference(self) -> int | None:
         """The position of the level that Treatment() names, if it names one."""
-        contrast = self._contrast
-        if not isinstance(contrast, patsy.Treatment) or contrast.reference is None:
-            return None
-        levels = list(self.levels or ())
-        named = contrast.reference in levels
-        return levels.index(contrast.reference) if named else contrast.reference
+        return _reference(self._contrast, self.levels or ())
 
     @property
     def own_contrast(self) -> Array | None:
@@ -180,6 +175,8 @@ class Factor:
         codes, found = _distinct(labels)
         known = {level: position for position, level in enumerate(self.levels or ())}
         if unseen := [label for label in found if label not in known]:
+            known |= dict(zip(unseen, locate(unseen, self.levels or ())))
+        if unseen := [label for label in unseen if known[label] < 0]:
             raise unseen_levels(self.code, unseen)
         return np.array([*(known[label] for label in found), -1], dtype=np.int64)[codes]
 
@@ -196,6 +193,57 @@ class Factor:
         if self.levels is None:
             return np.empty((1, self.width))
         return patsy.builtins.C([], self._contrast, self.levels)
+
+
+def level_named(levels: tuple[Any, ...], name: Any) -> Any:
+    """Return the level that equals a value, or that it spells, as text does a date; else None."""
+    if isinstance(name, str) and levels and isinstance(levels[0], pd.Timestamp):
+        name = pd.to_datetime(name, errors="coerce")
+    for level in levels:
+        if level == name or str(level) == str(name):
+            return level
+    return None if (near := locate([name], levels)[0]) < 0 else levels[near]
+
+
+def _declared(values: Any, labels: pd.Series) -> tuple[tuple[Any, ...], Any]:
+    """Return the levels of C(), and its contrast with any reference spelt as the level is."""
+    levels = levels_of(labels) if values.levels is None else tuple(values.levels)
+    contrast = values.contrast
+    if isinstance(contrast, patsy.Treatment) and not isinstance(contrast.reference, int | None):
+        level = level_named(levels, contrast.reference)
+        contrast = contrast if level is None else patsy.Treatment(level)
+    return levels, contrast
+
+
+def _reference(contrast: Any, levels: tuple[Any, ...]) -> Any:
+    if not isinstance(contrast, patsy.Treatment) or contrast.reference is None:
+        return None
+    return levels.index(contrast.reference) if contrast.reference in levels else contrast.reference
+
+
+def declared_order(values: Any, name: str) -> pd.Series | None:
+    """Return an outcome as the categorical that C() declares by a base or by levels, if it does."""
+    if not isinstance(values, _DECLARED) or (values.contrast is None and values.levels is None):
+        return None
+    labels = as_column(values.data)
+    levels, contrast = _declared(values, labels)
+    if contrast not in (None, patsy.Treatment) and not isinstance(contrast, patsy.Treatment):
+        raise OrthoError(
+            f"The outcome {name!r} takes no contrast but a base, as in C(y, Treatment('a'))."
+        )
+    if (base := _reference(contrast, levels) or 0) not in range(-len(levels), len(levels)):
+        raise OrthoError(
+            f"The base {base!r} is not a level of the outcome in the rows used. Its levels are "
+            f"{listed(levels)}."
+        )
+    first = levels[base]
+    ordered = values.levels is not None or getattr(labels.dtype, "ordered", False)
+    order = [first, *(level for level in levels if level != first)]
+    if (unlisted := ((codes := locate(labels, order)) < 0) & labels.notna()).any():
+        raise OrthoError(
+            f"The levels of {name!r} leave out {listed(labels[unlisted].unique(), 5)}."
+        )
+    return pd.Series(pd.Categorical.from_codes(codes, order, ordered and first == levels[0]))
 
 
 def undeclared(values: Any) -> Any:
@@ -264,10 +312,4 @@ def check_levels(name: str, levels: tuple[Any, ...]) -> None:
             f"{name!r} has {len(levels):,} levels, such as {listed(levels[:3])}; a formula may "
             f"have {MAX_COLUMNS:,} columns. Absorb it as an effect, after the bar."
         )
-    spelt = pd.Index([str(level).strip() for level in levels])
-    if spelt.has_duplicates:
-        alike = [level for level, twice in zip(levels, spelt.duplicated(keep=False)) if twice]
-        raise OrthoError(
-            f"{name!r} has levels that differ only in type or surrounding spaces: "
-            f"{listed(alike, 4)}. Clean the column."
-        )
+    check_labels(levels, name, "level")

@@ -9,6 +9,7 @@ import pandas as pd
 
 from orthofe.arrays import Array
 from orthofe.columns.ids import Ids
+from orthofe.columns.stored import locate
 from orthofe.errors import OrthoError, listed, unknown
 from orthofe.estimation.first_step import Effects
 
@@ -68,12 +69,12 @@ class EffectSet:
             )
         if given.index.has_duplicates:
             raise OrthoError(f"first_step lists some ids of {self.name!r} twice. Give each once.")
-        if (absent := given.index.get_indexer(labels) < 0).any():
+        if (absent := (rows := locate(labels, given.index)) < 0).any():
             raise OrthoError(
                 f"first_step has no effect for {absent.sum():,} ids of {self.name!r}, such as "
                 f"{listed(labels[absent][:5])}. Index it by id, or leave those rows out."
             )
-        return given.iloc[given.index.get_indexer(labels)]
+        return given.iloc[rows]
 
 
 def _numbers(values: Any) -> Array:

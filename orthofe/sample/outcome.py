@@ -7,8 +7,16 @@ import numpy as np
 import pandas as pd
 
 from orthofe.arrays import Array
-from orthofe.columns.frame import as_numbers, check_finite, check_not_numbers_as_text, plain_numbers
+from orthofe.columns.frame import (
+    as_numbers,
+    check_finite,
+    check_not_numbers_as_text,
+    is_missing,
+    plain_numbers,
+)
+from orthofe.columns.labels import MISSING_CODE, check_labels
 from orthofe.errors import OrthoError, listed
+from orthofe.formula.factor import as_column, declared_order, undeclared
 from orthofe.sample.shares import ROUNDING, share_notes, share_remedy, success_shares
 
 MOST_ORDERED, MOST_UNORDERED = 100, 20
@@ -28,12 +36,19 @@ OutcomeKind = Literal["binary", "nonnegative", "counts", "real"] | Categories
 
 
 def read_outcome(
-    column: pd.Series, name: str, kind: OutcomeKind, trials: Array | None = None
+    given: Any, name: str, kind: OutcomeKind, trials: Array | None = None
 ) -> tuple[Array, list[str]]:
     """Return the outcome as floats, and a note on its coding if it was not numeric.
 
     A "binary" outcome may be a share. With ``trials`` it is a count, and its share is returned.
     """
+    column, declared = _read_labels(given, name)
+    numeric = kind in ("nonnegative", "counts", "real")
+    if declared and (trials is not None or (numeric and column.nunique() > 2)):
+        raise OrthoError(
+            f"The outcome {name!r} is a number in this model, so it has no base or levels. Write "
+            "it without C()."
+        )
     if trials is not None:
         counts = as_numbers(column, name)
         check_finite(counts, name)
@@ -43,7 +58,7 @@ def read_outcome(
         return _from_categories(column, name, kind)
     if plain_numbers(column) is None:
         words = _words(column)
-        if kind == "binary" or len(words) == 2:
+        if kind == "binary" or declared or len(words) == 2:
             return _from_labels(column, name)
         if len(words):
             raise OrthoError(
@@ -75,6 +90,21 @@ def read_outcome(
             "OrthoPoisson takes any outcome that is not negative."
         )
     return values, []
+
+
+def _read_labels(given: Any, name: str) -> tuple[pd.Series, bool]:
+    """Return the outcome with any labels checked, and whether C() gave them an order."""
+    column = as_column(undeclared(given))
+    if plain_numbers(column) is None:
+        # Numbers that were read as text have a message of their own.
+        if len(labels := column.dropna().unique()) <= MOST_ORDERED:
+            check_labels(labels.tolist(), name, "label")
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            known = column.cat.categories
+            void = is_missing(pd.Series(known)) | known.astype(str).str.fullmatch(MISSING_CODE)
+            column = column.cat.set_categories(known[~void])
+    declared = declared_order(given, name)
+    return (column, False) if declared is None else (declared, True)
 
 
 def _better_class(column: pd.Series) -> str:

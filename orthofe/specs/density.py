@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
 from orthofe.arrays import Array
+from orthofe.columns.stored import snapped
 from orthofe.errors import OrthoError, listed
 from orthofe.estimation.equation import Order
 from orthofe.estimation.first_step import Effects, Structure
@@ -56,6 +58,8 @@ class DensitySpecification(ExpressionSpecification):
         mass_points: Array | None = None,
         **moments: Expression | None,
     ) -> None:
+        if (points := mass_points if isinstance(outcome, str) else outcome) is not None:
+            sample = replace(sample, endog=snapped(sample.endog, points))
         super().__init__(sample, order, effects, start)
         self.expression, self.symbol, self.outcome = expression, symbol, outcome
         self.weight_matrix, self.reference, self.mass_points = weight_matrix, reference, mass_points
