@@ -49,15 +49,29 @@ class OutcomeResults(OrthoResults):
             return super()._by_row(values, index)
         return pd.DataFrame(values, index, (self._categories or [])[-values.shape[1] :])
 
-    def predict(self, exog: Any = None, *, which: str = "mean", **beside: Any) -> Any:
+    def predict(
+        self,
+        exog: Any = None,
+        *,
+        which: str = "mean",
+        groups: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+    ) -> Any:
         """Predict as `OrthoResults.predict` does.
 
         Parameters
         ----------
         which : {"mean", "prob", "linear", "latent", "censored"}
             With categories, "mean" and "prob" both give a frame of their probabilities.
+        lower, upper : float, str or array_like, optional
+            The new rows' limits, in a Tobit whose limits differ by row. The default is the
+            model's own columns.
         """
-        return super().predict(exog, which=self._quantity(which), **beside)
+        beside = {"groups": groups, "offset": offset, "exposure": exposure}
+        return self._predicted(exog, self._quantity(which), **beside, lower=lower, upper=upper)
 
     def _quantity(self, which: str) -> str:
         return self._predictions[0] if isinstance(which, str) and which == "mean" else which

@@ -239,11 +239,14 @@ class OrthoResults(StudentResults):
             One value a row: NaN, with a warning, where the unit's effects are not known or the
             row moves a column that they absorb.
         """
+        return self._predicted(exog, which, groups=groups, offset=offset, exposure=exposure)
+
+    def _predicted(self, exog: Any, which: str, **beside: Any) -> Any:
         check_choice("which", which, self._predictions)
-        beside = {"groups": groups, "offset": offset, "exposure": exposure}
         if exog is None:
             if any(value is not None for value in beside.values()):
-                raise OrthoError("groups, offset and exposure describe new rows: pass exog too.")
+                *most, last = beside
+                raise OrthoError(f"{', '.join(most)} and {last} describe new rows: pass exog too.")
             values = self.fittedvalues if which == "mean" else self._on_sample(which)
             return self._by_row(values, self.model.data.row_labels)
         rows = NewRows(self.model._specification.sample, exog, beside)

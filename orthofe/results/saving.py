@@ -26,7 +26,8 @@ KEYS = {
 ADDED: dict[str, dict[str, Any]] = {
     "sample": dict.fromkeys(
         ("offset_design", "instruments", "instrument_names", "instrument_design", "trials")
-    ),
+    )
+    | {"limits": None, "limit_sources": {}},
     "options": {"default_clusters": False, "ridge": None},
     "record": {"layout": {}},
     "AverageResults": {"_layout": {}},

@@ -17,6 +17,7 @@ from orthofe.columns.frame import (
     as_numbers,
     check_finite,
     is_missing,
+    is_single,
     read_column,
     read_subset,
     source_of,
@@ -26,6 +27,7 @@ from orthofe.columns.time import read_time
 from orthofe.errors import OrthoError, check_choice, listed
 from orthofe.formula.design import Design
 from orthofe.formula.terms import parse_terms
+from orthofe.sample.censoring import SIDES, both_limits, censored, is_by_row, limits_by_row
 from orthofe.sample.events import without_always_treated
 from orthofe.sample.outcome import OutcomeKind, read_outcome
 from orthofe.sample.sample import Sample
@@ -52,6 +54,8 @@ class Arguments:
     dyads: Any = None
     controls: Any = None
     variance_by: Any = None
+    lower: Any = None
+    upper: Any = None
 
 
 @dataclass(frozen=True)
@@ -95,9 +99,11 @@ def build_sample(request: Request) -> Sample:
     columns = {name: read_column(frame, name, "the formula") for name in variables}
     extras = {
         name: read_column(frame, value, name)
-        for name in ("time", "offset", "exposure", "weights", "trials")
+        for name in ("time", "offset", "exposure", "weights", "trials", *SIDES)
         if (value := getattr(arguments, name)) is not None
+        and (name not in SIDES or is_by_row(value))
     }
+    limit_sources = {name: source_of(frame, extras[name]) for name in SIDES if name in extras}
     offset_sources: dict[str, str | None] = {
         name: source_of(frame, extras[name]) for name in ("offset", "exposure") if name in extras
     }
@@ -120,6 +126,12 @@ def build_sample(request: Request) -> Sample:
     outcome = outcome_design.evaluate(columns, count)
     trials = read_trials(extras["trials"]) if "trials" in extras else None
     endog, notes = read_outcome(outcome, request.outcome_name, request.kind, trials)
+    limits = limits_by_row(extras)
+    rounded = outcome_design.right.startswith("I(") and any(
+        is_single(columns[name]) for name in outcome_design.variables
+    )
+    given = both_limits(vars(arguments), limits, limit_sources)
+    endog, on_limits, warnings = censored(endog, given, request.outcome_name, rounded)
     offset, offset_design = (
         total_offset(extras),
         offset_design and offset_design.fit(columns, False),
@@ -144,12 +156,15 @@ def build_sample(request: Request) -> Sample:
         offset_sources=offset_sources,
         weights=as_numbers(extras["weights"], "weights") if "weights" in extras else None,
         trials=trials,
+        limits=limits,
+        limit_sources=limit_sources,
         time=read_time(extras["time"]) if "time" in extras else None,
         loading_design=loading_design and loading_design.fit(columns, False),
         control_design=control_design and control_design.fit(columns, bool(factors or ends)),
         missing=arguments.missing,
         dropped=dropped,
-        notes=notes,
+        notes=[*notes, *on_limits],
+        warnings=warnings,
     ).evaluated()
     if design:
         absorbs = _absorbs_intercept(sample)

@@ -121,9 +121,9 @@ def _heap_warnings(endog: Array, option: str, limit: Any, name: str) -> list[str
 def check_limits(endog: Array, lower: Any, upper: Any, name: str) -> None:
     """Raise unless a censored outcome stays within its limits, and is sometimes inside them."""
     low, high = -np.inf if lower is None else lower, np.inf if upper is None else upper
-    if np.any(crossed := low >= high):
+    if (crossed := np.broadcast_to(low >= high, endog.shape)).any():
         raise OrthoError(
-            f"lower must be under upper, but is not in {np.sum(crossed | (endog != endog)):,} "
+            f"lower must be under upper, but is not in {crossed.sum():,} "
             "rows. With no lower limit, pass lower=None; its default is 0."
         )
     for option, limit, beyond in (("lower", lower, endog < low), ("upper", upper, endog > high)):

@@ -12,6 +12,7 @@ from orthofe.columns.ids import Ids, read_groups
 from orthofe.errors import OrthoError, listed, unknown, warn
 from orthofe.formula.design import Design
 from orthofe.sample.build import total_offset
+from orthofe.sample.censoring import SIDES, is_by_row, limits_by_row
 from orthofe.sample.sample import Sample
 
 
@@ -29,6 +30,8 @@ class NewRows:
         for name in self.beside:
             if name in ("offset", "exposure") and name not in sample.offset_sources:
                 raise OrthoError(f"The model has no {name}, so predict cannot take one.")
+            if name in SIDES and name not in sample.limit_sources:
+                raise OrthoError(f"The model has no {name} limit by row, so predict takes none.")
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -81,6 +84,21 @@ class NewRows:
             return total
         return self.matrix(design).sum(axis=1) + (0.0 if total is None else total)
 
+    def limits(self) -> Array | None:
+        """Return the (rows, 2) limits of a censored outcome, if they differ by row."""
+        columns, own = {}, self.sample.limits
+        for name, source in self.sample.limit_sources.items():
+            if name in self.beside:
+                given = self.beside[name]
+                given = given if is_by_row(given) else np.full(len(self), given)
+                columns[name] = read_column(self.frame, given, name)
+            elif source is not None:
+                columns[name] = self.column(source)
+            elif own is not None:
+                values = own[:, list(SIDES).index(name)]
+                columns[name] = pd.Series(self.from_sample(values, name, np.nan))
+        return limits_by_row(columns)
+
     def codes(self, ids: Ids) -> Array:
         """Return each row's code among the sample's ids, or -1 for one that was not seen."""
         if "groups" in self.beside:
@@ -127,6 +145,9 @@ class SampleRows(NewRows):
 
     def offset(self) -> Array | None:
         return self.sample.offset
+
+    def limits(self) -> Array | None:
+        return self.sample.limits
 
     def codes(self, ids: Ids) -> Array:
         return ids.codes

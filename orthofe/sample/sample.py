@@ -23,6 +23,7 @@ _BY_ROW = (
     "offset",
     "weights",
     "trials",
+    "limits",
     "time",
 )
 _OPTIONAL_IDS = ("dyads", "variance_levels")
@@ -55,6 +56,9 @@ class Sample:
         from, with None for an array. It includes the offset() terms of ``offset_design``.
     trials : ndarray or None
         Each row's number of trials, of which ``endog`` is then the share that succeeded.
+    limits : ndarray or None
+        A censored outcome's (rows, 2) lower and upper limits. ``limit_sources`` says which of the
+        two differ by row, and their columns, as ``offset_sources`` does.
     dropped : dict
         The number of the user's rows left out, by reason.
     """
@@ -77,6 +81,8 @@ class Sample:
     offset_sources: dict[str, str | None] = field(default_factory=dict)
     weights: Array | None = None
     trials: Array | None = None
+    limits: Array | None = None
+    limit_sources: dict[str, str | None] = field(default_factory=dict)
     time: Array | None = None
     design: Design | None = None
     loading_design: Design | None = None

@@ -58,7 +58,7 @@ class Responses:
             known.append(own if self.base.offset is None else own + self.base.offset[rows])
         if self.signs is not None:
             far = data.law.far_index(data.endog[rows], self.signs[rows])
-            known = list(data.law.finite(far * np.inf, self.extras))
+            known = list(data.law.take(rows).finite(far * np.inf, self.extras))
         if change is not None:
             moved = change.at(rows) - self.regressors[..., change.columns]
             shift = 0.0 if change.offset is None else change.offset[rows]
@@ -76,7 +76,7 @@ class Responses:
 
     def _expansion(self, change: Change | None) -> tuple[list[Series], list[dict[int, Series]]]:
         if id(change) not in self._found:
-            law, indices = self.data.law, self._indices(change)
+            law, indices = self.data.law.take(self.rows), self._indices(change)
             basis = monomials(len(indices), self.effects[0].basis.degree + (change is None))
             values = law.responses(variables(basis, indices), self.extras, self.quantity)
             longer = variables(monomials(1, basis.degree + 1), indices[:1])[0]

@@ -47,7 +47,7 @@ class Law(ABC):
         What can be predicted and averaged besides the index; the first is the default.
     sufficient : bool
         Whether a unit's outcomes have a sufficient statistic, or their dichotomies do.
-    limits : pair of float
+    limits : pair of float or of ndarray
         The indices between which the outcome is most uncertain.
     longest_step : float
         The longest Newton step in an effect that can be trusted, in units of `spread`.
@@ -58,7 +58,12 @@ class Law(ABC):
     labels: Sequence[Any] | None = None
     quantities: tuple[str, ...] = ("mean",)
     n_indices, n_variances, sufficient, unordered = 1, 0, False, False
-    limits, longest_step = (0.0, 0.0), 4.0
+    limits: tuple[Any, Any] = (0.0, 0.0)
+    longest_step = 4.0
+
+    def take(self, rows: Array) -> "Law":
+        """Return the law of some of the sample's rows, shaped as their numbers are."""
+        return self
 
     @abstractmethod
     def start(self, endog: Array, means: Array) -> Array:
@@ -140,7 +145,12 @@ class Law(ABC):
     def finite(self, index: Array, extras: Array) -> Array:
         """Replace an infinite index by one at which every response is at its limit."""
         far = _INFINITE_INDEX * self.spread(extras)
-        return np.nan_to_num(index, True, np.nan, self.limits[1] + far, self.limits[0] - far)
+        ends = np.where(index > 0, self.limits[1] + far, self.limits[0] - far)
+        return np.where(np.isinf(index), ends, index)
+
+    def kinds(self, endog: Array) -> Array:
+        """Label the outcomes, so that one infinite effect can fit only rows with one label."""
+        return endog
 
     def joint_boundary(self, endog: Array, units: Array) -> Array:
         """Return each row's `boundary` for a single index that stands for all of the law's."""

@@ -33,15 +33,18 @@ def _hermite(z: Array, degree: int) -> Array:
 
 
 class Tobit(Law):
-    """Limits are numbers, or None where there is none."""
+    """A limit is a number, None, or an array by row that is infinite where a row has none."""
 
     title, quantities, longest_step = "Tobit", ("mean", "latent", "censored"), np.inf
 
-    def __init__(self, lower: float | None, upper: float | None) -> None:
+    def __init__(self, lower: Any, upper: Any) -> None:
         self.lower, self.upper, self.extra_names = lower, upper, ["sigma2"]
         self._sides = [(s, at) for s, at in ((-1.0, lower), (1.0, upper)) if at is not None]
         ends = [at for _, at in self._sides] or [0.0]
         self.limits, self.n_variances = (ends[0], ends[-1]), 1
+
+    def take(self, rows: Array) -> "Tobit":
+        return Tobit(*(at[rows] if np.ndim(at) else at for at in (self.lower, self.upper)))
 
     def start(self, endog: Array, means: Array) -> Array:
         inside = self.boundary(endog) == 0
@@ -104,7 +107,13 @@ class Tobit(Law):
         latent, sigma = index[0], self.spread(extras)
         if quantity == "latent":
             return [latent]
-        beyond = [(side, (latent - limit) * (side / sigma)) for side, limit in self._sides]
+        # A row without a limit gets one that it never reaches, since a series must be finite.
+        centre, far = getattr(latent, "value", latent), 2 * _FARTHEST * sigma
+        sides = [
+            (side, np.where(np.isinf(at), centre + side * far, at) if np.ndim(at) else at)
+            for side, at in self._sides
+        ]
+        beyond = [(side, (latent - limit) * (side / sigma)) for side, limit in sides]
         if quantity == "censored":
             return [sum((special.ndtr(z) for _, z in beyond), 0.0 * latent)]
         if not beyond:
@@ -115,7 +124,7 @@ class Tobit(Law):
 
         # Measured from a limit, the mean keeps its digits where nearly every draw is censored.
         (side, z), *others = beyond
-        return [self._sides[0][1] - side * excess(-z) - sum(excess(z) for _, z in others)]
+        return [sides[0][1] - side * excess(-z) - sum(excess(z) for _, z in others)]
 
     def response_slopes(
         self, index: Series, extras: Array, quantity: str
@@ -128,6 +137,9 @@ class Tobit(Law):
 
     def boundary(self, endog: Array) -> Array:
         return sum((side * (endog == at) for side, at in self._sides), np.zeros(endog.shape))
+
+    def kinds(self, endog: Array) -> Array:
+        return self.boundary(endog)
 
     def admissible(self, extras: Array) -> bool:
         return bool(extras[0] > 0)
@@ -146,6 +158,9 @@ class Tobit(Law):
 
     def facts(self, endog: Array) -> list[tuple[str, str]]:
         return [
-            (f"Censored {'above' if side > 0 else 'below'}", f"{np.sum(endog == at):,} at {at:g}")
+            (
+                f"Censored {'above' if side > 0 else 'below'}",
+                f"{np.sum(endog == at):,} " + ("by row" if np.ndim(at) else f"at {at:g}"),
+            )
             for side, at in self._sides
         ]

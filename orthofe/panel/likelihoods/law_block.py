@@ -51,10 +51,14 @@ class LawBlock(Block):
 
     def __init__(self, panel: Any, units: Array, rows: Array) -> None:
         super().__init__(panel, units, rows)
-        self.law = panel.law
         self.offset = None
         if panel.offset is not None:
             self.offset = panel.offset[rows] - panel.offset_level[units]
+
+    @gathered
+    def law(self) -> Any:
+        """The law of the block's rows."""
+        return self.panel.law.take(self.rows)
 
     @gathered
     def regressors(self) -> Regressors:
@@ -63,7 +67,7 @@ class LawBlock(Block):
 
     def select(self, which: Any) -> Any:
         part = super().select(which)
-        part.regressors = self.regressors.select(which)
+        part.regressors, part.law = self.regressors.select(which), self.panel.law.take(part.rows)
         return part
 
     def _cut(self, entries: int) -> Iterator[tuple[Any, slice]]:
@@ -249,6 +253,9 @@ class LawBlock(Block):
         )
         return np.ascontiguousarray(np.moveaxis(slopes, -1, 0))
 
+    def _sums(self, order: int, *at: Array) -> Array:
+        return self.law.terms(*at, order).sums
+
     def _along(self, slopes: Array, tangent: Array) -> Array:
         """Return the (..., k, units) total derivative of sums over rows, given the rows' slopes."""
         through = np.einsum("pxn,pkn->xkn", slopes[: len(tangent)].sum(axis=2), tangent)
@@ -264,7 +271,7 @@ class LawBlock(Block):
         errors, slopes, factors = [], [], self._in_frame(frame, order)
         for part, which in self._parts(order):
             own = part._project(at := part.at(theta, effects[:, which]), order)
-            rows = part._row_slopes(lambda *a: self.law.terms(*a, order).sums, at, own.terms.sums)
+            rows = part._row_slopes(partial(part._sums, order), at, own.terms.sums)
             errors.append(own.errors)
             slopes.append(part._error_slopes(own, rows, tangent[..., which]))
         return np.hstack(errors) * factors, np.concatenate(slopes, axis=-1) * factors[:, None]

@@ -125,9 +125,9 @@ class LawPanel(CentredPanel):
         return np.minimum(self.count(rows), self.full_rank)
 
     def saturated(self, rows: Array) -> Array:
-        first = np.zeros(self.n_units)
-        first[self.units[rows]] = self.endog[rows]
-        varies = total_by(self.units, rows & (self.endog != first[self.units]), self.n_units) > 0
+        first, kinds = np.zeros(self.n_units), self.law.kinds(self.endog)
+        first[self.units[rows]] = kinds[rows]
+        varies = total_by(self.units, rows & (kinds != first[self.units]), self.n_units) > 0
         return self.law.boundary(self.endog) * (rows & ~varies[self.units])
 
     def infinite_effects(self, rows: Array, signs: Array) -> Array:
