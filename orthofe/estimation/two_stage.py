@@ -1,7 +1,7 @@
 """Estimates that rest on an earlier stage, whose noise joins the observations' influences."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,13 @@ from orthofe.estimation.fitting import Average, Estimate
 from orthofe.estimation.subgroups import Debias
 from orthofe.estimation.target import Target
 from orthofe.series import Series, as_series
+
+
+@dataclass(frozen=True)
+class RowInformation:
+    """Each row's information about its index."""
+
+    index: Array
 
 
 @dataclass(frozen=True)
@@ -44,16 +51,18 @@ class Disturbance:
 class ControlEstimate(Estimate):
     """An estimate some of whose regressors are the residuals of a first stage.
 
-    ``source`` gives the `Disturbance` at an estimate, and checks that targets can follow it.
+    ``disturb`` gives the `Disturbance` at an estimate, and ``check`` that targets can follow it.
     ``modelled_only`` says that the covariance is model-based.
     """
 
-    source: Any = None
-    modelled_only: bool = False
+    _: KW_ONLY
+    disturb: Callable[[Estimate], Disturbance]
+    check: Callable[[Sequence[Target]], None]
+    modelled_only: bool
 
     @cached_property
     def _disturbance(self) -> Disturbance:
-        return self.source.disturbance(self)
+        return self.disturb(self)
 
     @cached_property
     def _moves(self) -> Array:
@@ -80,7 +89,7 @@ class ControlEstimate(Estimate):
     def average(
         self, targets: Sequence[Target], order: Order, *args: Any, **kwargs: Any
     ) -> Average:
-        self.source.check_targets(targets)
+        self.check(targets)
         found, moves, size = self._disturbance, self._moves, len(self.theta)
         metric = self.folds[0][0].equation.metric
         # A Jacobian has room for as many directions as theta has entries.

@@ -7,11 +7,15 @@ import numpy as np
 
 from orthofe.arrays import Array, net_within, some_codes, whitener
 from orthofe.crossed.algebra import EffectDesign, residualize
+from orthofe.crossed.effects import CrossedEffects
+from orthofe.crossed.mle import prune
 from orthofe.engine.collinearity import Collinearity, find_collinear, is_single
 from orthofe.errors import OrthoError, listed
-from orthofe.families import Family
+from orthofe.estimation.usage import Usage
+from orthofe.families import IndexRows
 from orthofe.identify.separation import Rows, Separation, find_separation
 from orthofe.panel.likelihoods.index_panel import IndexPanel, within_gram
+from orthofe.panel.likelihoods.linear_panel import LinearPanel
 from orthofe.panel.regressors import flatten
 from orthofe.sample.sample import Sample
 
@@ -41,6 +45,14 @@ def check_loadings(sample: Sample) -> None:
             raise OrthoError(
                 f"In fe_formula, {redundant} is collinear with the other terms. Remove it."
             )
+
+
+def effects_of(sample: Sample, rows: IndexRows) -> IndexPanel | CrossedEffects:
+    """Return the rows as a panel, or with the sample's crossed effects."""
+    if not sample.is_panel:
+        return CrossedEffects(rows, effect_design(sample))
+    check_loadings(sample)
+    return (LinearPanel if rows.family.linear else IndexPanel)(rows, sample.factors[0].codes)
 
 
 def informative(panel: IndexPanel) -> Array:
@@ -76,16 +88,34 @@ def within_regressors(sample: Sample, effects: Any) -> list[Array]:
     if not sample.is_panel:
         return [effects.within_regressors()]
     if not (rows := informative(effects)).any():
-        raise OrthoError(
-            f"No unit of {sample.factors[0].name!r} is left that says anything about the "
-            "coefficients: each has a constant outcome, or only one row for each effect. Check "
-            "the outcome and the id column."
-        )
+        raise _no_units(sample)
     if (factor := clear_factor(effects, rows, len(sample.names))) is not None:
         return [factor]
     blocks = effects.blocks(rows)
     parts = (block.exog if block.loadings is None else block.within(block.exog) for block in blocks)
     return [flatten(part)[: len(sample.names)].T for part in parts]
+
+
+def within_by_boundary(boundary: Array, sample: Sample, separated: Array | None) -> list[Array]:
+    """Return the regressors net of intercept effects, in the rows where those have a finite MLE.
+
+    ``boundary`` is the sign of the infinite index that would fit each row, or zero.
+    """
+    design = effect_design(sample)
+    usage = Usage(np.ones(len(sample), dtype=bool) if separated is None else separated == 0)
+    prune(design, usage, boundary)
+    if sample.is_panel and not usage.rows.any():
+        raise _no_units(sample)
+    usage.check_not_empty()
+    return [residualize(design.subset(usage.rows), sample.exog[usage.rows])]
+
+
+def _no_units(sample: Sample) -> OrthoError:
+    return OrthoError(
+        f"No unit of {sample.factors[0].name!r} is left that says anything about the "
+        "coefficients: each has a constant outcome, or only one row for each effect. Check "
+        "the outcome and the id column."
+    )
 
 
 def collinear(sample: Sample, within: list[Array]) -> Collinearity:
@@ -96,35 +126,33 @@ def collinear(sample: Sample, within: list[Array]) -> Collinearity:
     return find_collinear(within, sample.exog, np.isin(sample.names, names))
 
 
-def report_dropped(spec: Any, found: Collinearity) -> None:
-    """Name the dropped regressors in a specification's warnings, and raise if none is left."""
-    sample, names = spec.sample, np.array(spec.sample.names, dtype=object)
+def describe_dropped(sample: Sample, found: Collinearity) -> tuple[list[str], list[str]]:
+    """Return the notes and the warnings that name the dropped regressors."""
+    names = np.array(sample.names, dtype=object)
+    notes: list[str] = []
+    warnings: list[str] = []
     # An intercept that the effects absorb, or a slope that they vary, is no surprise.
     expected = np.array([n in sample.loading_names or n == "const" for n in names], dtype=bool)
     absorbed = "absorbed by the fixed effects (constant within the units that are informative)"
     collinear = "collinear with the fixed effects and the other regressors"
     reasons = {absorbed: found.absorbed, collinear: ~found.kept & ~found.absorbed}
-    for kind, which in ((spec.warnings, ~expected), (spec.notes, expected)):
+    for kind, which in ((warnings, ~expected), (notes, expected)):
         lost = {reason: names[columns & which] for reason, columns in reasons.items()}
         if sentences := [f"Dropped {listed(own)}: {why}." for why, own in lost.items() if len(own)]:
             kind.append(" ".join(sentences))
-    if not spec.names and not expected.all():
-        said = " ".join(["The model has no coefficient to estimate.", *spec.warnings])
-        raise OrthoError(f"{said} Add a regressor that varies within units.")
-    if len(set(spec.names)) < len(spec.names):
-        raise OrthoError("A regressor is named 'sigma2', which is the variance's name. Rename it.")
+    return notes, warnings
 
 
-def separated(sample: Sample, family: Family, exog: Array, columns: Array) -> Separation | None:
+def separated(sample: Sample, boundary: Array, columns: Array) -> Separation | None:
     """Find the rows that the flagged columns predict perfectly; controls are not looked at."""
-    if not (columns.any() and (signs := family.boundary(sample.endog)).any()):
+    if not (columns.any() and boundary.any()):
         return None
     design = effect_design(sample).with_controls(
         None if sample.id_sets else np.zeros((len(sample), 0))
     )
-    rows = Rows(np.arange(len(sample)), signs, design, sample.loadings)
+    rows = Rows(np.arange(len(sample)), boundary.astype(float), design, sample.loadings)
     with np.errstate(all="ignore"):
-        found = find_separation(rows, exog if columns.all() else exog[:, columns])
+        found = find_separation(rows, sample.exog if columns.all() else sample.exog[:, columns])
     if found is None:
         return None
     gamma = np.zeros(len(columns))

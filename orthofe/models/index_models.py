@@ -27,7 +27,6 @@ from orthofe.sample.sample import Sample
 from orthofe.specs.base import Specification
 from orthofe.specs.index.crossed import CrossedSpecification
 from orthofe.specs.index.dynamic import DynamicSpecification
-from orthofe.specs.index.instruments import instrumented
 from orthofe.specs.index.panel import IndexSpecification
 
 _KEYWORDS = ("time", "offset", "weights", "subset", "missing", "fe_formula", "dyads", "controls")
@@ -182,8 +181,6 @@ class IndexModel(OrthoBase):
     def _restore_specification(
         cls, sample: Sample, order: Any, settings: dict[str, Any]
     ) -> Specification:
-        if "endogenous" in settings:
-            return instrumented(sample, order, settings)
         if "clock" in settings:
             return DynamicSpecification(
                 sample, order, **{k: v for k, v in settings.items() if k != "step"}

@@ -130,7 +130,7 @@ class Recipe:
         )
         spec: Any = model._specification.screened()
         spec, codes = read_clusters(spec, clusters, "cluster") if clusters else (spec, {})
-        spec.unreported = tuple(self.periods)
+        spec.index.unreported = tuple(self.periods)
         return Fit(spec, replace(options, clusters=codes))
 
 

@@ -12,6 +12,7 @@ from orthofe.components.unit import unit_components
 from orthofe.errors import NoOrthogonalMomentError, OrthoError, check_choice
 from orthofe.estimation.equation import read_order
 from orthofe.results.averaging.request import with_finite_effects
+from orthofe.specs.index.base import stage_of
 from orthofe.specs.index.instruments import ControlFunction
 
 
@@ -69,7 +70,7 @@ def variance_components(
         )
     with np.errstate(all="ignore"):
         if not sample.is_panel:
-            if isinstance(fit.spec, ControlFunction):
+            if isinstance(stage_of(fit.spec), ControlFunction):
                 raise OrthoError("With instruments, crossed variance components need OrthoOLS.")
             return crossed_components(fit, order)
         fit, notes = with_finite_effects(fit)

@@ -10,8 +10,9 @@ from orthofe.arrays import Array, solve_scaled
 from orthofe.errors import OrthoError, listed
 from orthofe.estimation.covariance import Sandwich
 from orthofe.inference.fit import Fit
+from orthofe.specs.index.base import stage_of
 from orthofe.specs.index.first_stage import FirstStage, Regression
-from orthofe.specs.index.instruments import ControlFunction, Instrumented, TwoStage
+from orthofe.specs.index.instruments import ControlFunction, Stage, TwoStage
 
 # The rule of thumb of Staiger and Stock (1997).
 WEAK = 10
@@ -35,16 +36,16 @@ class ExogeneityTest(NamedTuple):
 
 def diagnose(fit: Fit, covariance: Sandwich) -> Diagnostics:
     """Describe the first stage of a fit, if it has one; ``covariance`` is the parameters'."""
-    if not isinstance(spec := fit.spec, Instrumented):
+    if (stage := stage_of(fit.spec)) is None:
         return Diagnostics({}, [], [])
-    first, rows = spec.first, []
+    first, rows = stage.first, []
     strength = {name: _first_stage_f(fit, first, j) for j, name in enumerate(first.endogenous)}
     excluded = slice(len(first.exogenous), None)
     for j, name in enumerate(first.endogenous):
         own = _sandwich(fit, first.regression, first.residuals[:, j], excluded)
         found = first.coefficients[excluded, j], np.sqrt(np.diag(own.matrix))
         rows += [(name, *row, strength[name]) for row in zip(first.instruments, *found)]
-    test = _exogeneity(fit, covariance)
+    test = _exogeneity(fit, stage, covariance)
     label = "First-stage F" if len(strength) == 1 else "Conditional F ({})"
     facts = [(label.format(name), f"{value:,.1f}") for name, value in strength.items()]
     facts.append(("Exogeneity, p", f"{test['pvalue']:.3f}"))
@@ -66,9 +67,11 @@ def diagnose(fit: Fit, covariance: Sandwich) -> Diagnostics:
 
 def _sandwich(fit: Fit, regression: Regression, residuals: Array, columns: slice) -> Sandwich:
     """Return the covariance of some coefficients of a regression, with the fit's clusters."""
-    by_row, spec = regression.influence(residuals)[:, columns], fit.spec
-    assert isinstance(spec, Instrumented)
-    return fit.sandwich(spec.by_observation(by_row, fit.estimate), np.ones(len(by_row), dtype=bool))
+    by_row, stage = regression.influence(residuals)[:, columns], stage_of(fit.spec)
+    assert stage is not None
+    return fit.sandwich(
+        stage.by_observation(by_row, fit.estimate), np.ones(len(by_row), dtype=bool)
+    )
 
 
 def _wald(values: Array, covariance: Array, counts: tuple[int, ...], rank: int) -> float:
@@ -97,19 +100,18 @@ def _first_stage_f(fit: Fit, first: FirstStage, j: int) -> float:
     return _wald(values, found.matrix, found.counts, len(values)) / (len(values) - others.sum())
 
 
-def _exogeneity(fit: Fit, covariance: Sandwich) -> dict[str, Any]:
+def _exogeneity(fit: Fit, stage: Stage, covariance: Sandwich) -> dict[str, Any]:
     """Test that the first stage's residuals do not enter the outcome's equation."""
-    spec = fit.spec
-    if isinstance(spec, ControlFunction):
-        own = np.flatnonzero(np.isin(spec.names, spec.controls))
+    if isinstance(stage, ControlFunction):
+        own = np.flatnonzero(np.isin(fit.spec.names, stage.controls))
         values, matrix = fit.estimate.theta[own], covariance.matrix[np.ix_(own, own)]
     else:
-        assert isinstance(spec, TwoStage)
-        first, last = spec.first, slice(-len(spec.first.endogenous), None)
+        assert isinstance(stage, TwoStage)
+        first, last = stage.first, slice(-len(stage.first.endogenous), None)
         columns = np.hstack([first.net_exogenous, first.net, first.residuals])
         regression = Regression(columns, first.regression.weights)
-        values = regression.coefficients(spec.net_outcome)[last, 0]
-        covariance = _sandwich(fit, regression, regression.residuals(spec.net_outcome)[:, 0], last)
+        values = regression.coefficients(stage.net_outcome)[last, 0]
+        covariance = _sandwich(fit, regression, regression.residuals(stage.net_outcome)[:, 0], last)
         matrix = covariance.matrix
     size = len(values)
     statistic = _wald(values, matrix, covariance.counts, size)

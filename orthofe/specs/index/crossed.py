@@ -8,12 +8,11 @@ from orthofe.crossed.effects import CrossedEffects
 from orthofe.crossed.period_noise import FEWEST_UNITS, SMALLEST_SAMPLE, NoisyPeriods
 from orthofe.crossed.periods import PeriodEffects, PeriodForm, has_periods
 from orthofe.estimation.equation import Order
-from orthofe.estimation.first_step import Effects, Structure
+from orthofe.estimation.first_step import Structure
 from orthofe.estimation.problem import Problem
 from orthofe.exact.crossed_conditional import uses_tetrads
 from orthofe.identify import screen
-from orthofe.identify.crossed_prediction import summed_effects
-from orthofe.sample.new_data import NewRows
+from orthofe.sample.sample import Sample
 from orthofe.specs.index.panel import IndexSpecification
 from orthofe.specs.routes import route
 
@@ -41,16 +40,16 @@ def by_periods(crossed: CrossedEffects, order: Order) -> bool:
 class CrossedSpecification(IndexSpecification):
     """An index model whose effects do not split into one block for each unit."""
 
-    def _within(self) -> list[Array]:
+    def _within(self, columns: Sample) -> list[Array]:
         self._form = form = PeriodForm(self._whole)
         if by_periods(self._whole, self.order) or self._has_many_units(form):
-            rows, size = form.periods.informative, len(self.sample.names)
+            rows, size = form.periods.informative, len(columns.names)
             if (factor := screen.clear_factor(form.panel, rows, size)) is not None:
                 return [factor]
-        return super()._within()
+        return super()._within(columns)
 
     def _kept_form(self) -> PeriodForm:
-        return self._form if self.collinearity.kept.all() else PeriodForm(self._kept())
+        return self._form if self.index.kept.all() else PeriodForm(self._kept())
 
     def _has_many_units(self, form: PeriodForm) -> bool:
         """Say whether order 2 in the period effects comes down to their first-order bias."""
@@ -89,6 +88,3 @@ class CrossedSpecification(IndexSpecification):
 
     def default_target_order(self) -> int:
         return 3 if by_periods(self._whole, self.order) else 2
-
-    def row_effects(self, effects: Effects, rows: NewRows) -> Array:
-        return summed_effects(self.sample, self._whole.design, effects, rows, self._whole.boundary)

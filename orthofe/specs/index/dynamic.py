@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,19 +11,16 @@ import pandas as pd
 
 from orthofe.arrays import Array
 from orthofe.columns.frame import as_numbers, column_names
-from orthofe.engine.collinearity import Collinearity
-from orthofe.errors import OrthoError, separation
+from orthofe.errors import OrthoError
 from orthofe.estimation.equation import Order
 from orthofe.estimation.first_step import Effects, Structure
 from orthofe.estimation.target import Target
 from orthofe.identify import screen
-from orthofe.identify.separation import Separation
 from orthofe.panel.effects import PanelEffects
 from orthofe.panel.likelihoods.dynamic_panel import DynamicPanel
 from orthofe.sample.binding import Bound
 from orthofe.sample.lags import (
     lag_name,
-    lag_warnings,
     previous_in_new_rows,
     previous_rows,
     within_spells,
@@ -32,7 +28,6 @@ from orthofe.sample.lags import (
 from orthofe.sample.new_data import NewRows, SampleRows, changed_columns
 from orthofe.sample.sample import Sample
 from orthofe.specs.index.panel import IndexSpecification
-from orthofe.specs.index.prediction import unidentified
 from orthofe.specs.index.targets import IndexTargets
 from orthofe.targets.functions import FunctionLevel
 from orthofe.targets.index_response import Level, Response
@@ -74,63 +69,41 @@ class DynamicSpecification(IndexSpecification):
         self._previous = previous_rows(sample.factors[0].codes, sample.time, 1.0)
         recorded = sample.frame[self.lag_name].to_numpy()[sample.positions]
         self.lag = np.where(self._previous < 0, recorded, sample.endog[self._previous])
-        exog = np.asfortranarray(np.column_stack([sample.exog, self.lag]))
-        lagged = replace(sample, exog=exog, names=[*sample.names, self.lag_name])
-        self._lagged = lagged
-        super().__init__(lagged, order, family, screened)
-        if not self.collinearity.kept[-1]:
+        sample = replace(sample, terms={**sample.terms, self.lag_name: [self.lag_name]})
+        super().__init__(sample, order, family, screened, {self.lag_name: self.lag})
+        if not self.index.kept[-1]:
             raise OrthoError(
                 f"{self.lag_name!r} cannot be estimated: within units it does not vary apart from "
                 "the regressors. lags=1 adds the lag itself, so take any lag out of the formula."
             )
-        self.sample = replace(sample, terms={**sample.terms, self.lag_name: [self.lag_name]})
         self.title, self.likelihood = f"Dynamic {self.title}", "dynamic"
         self.no_full_moment = self.no_full_moment.replace("The", "The dynamic")
         self.notes.append("Partial effects and counterfactuals are for one period, given the lag.")
-        expected = lag_warnings(lagged)
-        self.warnings = [text for text in self.warnings if text not in expected]
 
     def settings(self) -> dict[str, Any]:
         return {**super().settings(), "clock": self._clock}
 
-    def _within(self) -> list[Array]:
-        within, spells = super()._within(), (self._previous < 0).sum()
+    def _within(self, columns: Sample) -> list[Array]:
+        within, spells = super()._within(columns), (self._previous < 0).sum()
         # Above order 0 each run of consecutive rows is projected on its own.
         if self.order == 0 or spells in (len(self.sample.factors[0].labels), len(self.sample)):
             return within
-        return [within_spells(self.sample, screen.informative(self._whole))]
+        return [within_spells(columns, screen.informative(self._whole))]
 
     def structure(self, by_row: bool) -> Structure:
-        sample, rows = self.sample, self._rows(self.exog, self.regressors)
+        sample, rows = self.sample, self.rows
         assert sample.time is not None
         return _DynamicEffects(DynamicPanel(rows, sample.factors[0].codes, sample.time), by_row)
-
-    @cached_property
-    def _separating(self) -> Separation | None:
-        # The lag is never dropped. In a short panel it can separate the outcomes by chance.
-        columns = np.r_[self.identified.kept[:-1], False]
-        return screen.separated(self._lagged, self.family, self._lagged.exog, columns)
-
-    def check_estimable(self) -> None:
-        super().check_estimable()
-        lagged, columns = self._lagged, self.identified.kept
-        # That defeats only the MLE.
-        found = self.order in (0, 1) and screen.separated(lagged, self.family, lagged.exog, columns)
-        if found and found.gamma[-1]:
-            raise OrthoError(separation(np.array(lagged.names)[found.gamma != 0]))
 
     def default_target_order(self) -> int:
         return 2
 
-    def _targets(self, collinearity: Collinearity | None = None) -> IndexTargets:
-        found = self.identified
-        static = Collinearity(found.kept[:-1], found.absorbed[:-1], found.relation[:-1, :-1])
-        return super()._targets(static)
-
     def _level(self, targets: IndexTargets, log: bool) -> Target:
         """Return the static mean, or its log, where ``targets`` has put the variables."""
         exog = np.ascontiguousarray(targets.exog[:, targets.collinearity.kept])
-        return self.at_limit(Level(Response(self.family, exog, targets.offset, log), [(1.0, None)]))
+        return self.index.at_limit(
+            Level(Response(self.family, exog, targets.offset, log), [(1.0, None)])
+        )
 
     def _new_lag(self, data: Any) -> tuple[Any, Array | None]:
         """Take any values for the lag out of the user's changes."""
@@ -153,8 +126,8 @@ class DynamicSpecification(IndexSpecification):
         self, method: str, dummy: bool, at: Mapping[str, Any], count: bool = False
     ) -> PartialEffects:
         at, lag = self._new_lag(at)
-        targets = self._targets()
-        found = self._limited(targets.partial_effects(method, dummy, at, count), method)
+        targets = self.index.targets()
+        found = self.index.limited(targets.partial_effects(method, dummy, at, count), method)
         found.targets = {n: WithLag([(1.0, t, lag)], self.lag) for n, t in found.targets.items()}
         level = self._level(targets, log=method.startswith("ey"))
         ones = np.ones(len(self.sample))
@@ -166,12 +139,15 @@ class DynamicSpecification(IndexSpecification):
     def counterfactual(self, new_data: Any) -> tuple[Target, Target]:
         new_data, lag = self._new_lag(new_data)
         new = (1.0, super().counterfactual(new_data)[0], lag)
-        actual = (-1.0, self._level(self._targets(), log=False), None)
+        actual = (-1.0, self._level(self.index.targets(), log=False), None)
         return WithLag([new], self.lag), WithLag([new, actual], self.lag)
 
     def treatment_effect(self, treatment: str | None) -> TreatmentEffect:
         effect = super().treatment_effect(treatment)
         return replace(effect, target=WithLag([(1.0, effect.target, None)], self.lag))
+
+    def lags_in(self, rows: NewRows) -> Array:
+        return np.asarray(self._lag_in(rows), dtype=float)[:, None]
 
     def _lag_in(self, rows: NewRows) -> Array:
         """Return the lag in new rows: their own column, or else their previous outcome."""
@@ -198,22 +174,7 @@ class DynamicSpecification(IndexSpecification):
         coding = {own[np.argmax(self.sample.endog == value)]: float(value) for value in (0, 1)}
         return np.array([coding.get(value, np.nan) for value in outcomes.astype(object)])
 
-    def predict(
-        self, theta: Array, effects: Effects, rows: NewRows, which: str
-    ) -> tuple[Array, Array]:
-        sample, lag = self.sample, self._lag_in(rows)
-        assert sample.design is not None
-        # An initial row may have a level that the fit never saw, such as the first year.
-        if not (known := ~np.isnan(lag)).any():
-            return lag, known
-        exog = rows.matrix(sample.design, known)[:, self.identified.kept[:-1]]
-        index = np.column_stack([exog, lag]) @ self._padded(theta)
-        index[unidentified(rows, self.identified, known)] = np.nan
-        own, offset = self.row_effects(effects, rows), rows.offset()
-        index = self._with_limits(index + own + (0.0 if offset is None else offset), rows, known)
-        return index if which == "linear" else self.family.mean(index), np.isnan(own) & known
-
-    def draw(
+    def _draw(
         self, theta: Array, effects: Effects, fitted: Array, rng: np.random.Generator
     ) -> Array:
         index = self.predict(theta, effects, SampleRows(self.sample), "linear")[0]

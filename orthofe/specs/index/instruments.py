@@ -1,55 +1,86 @@
-"""Index models with endogenous regressors: a control function, or two-stage least squares."""
+"""The stage before a model with endogenous regressors: a control function, or 2SLS."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NoReturn
+from functools import partial
+from typing import Any, Protocol
 
 import numpy as np
 
 from orthofe.arrays import Array, total_by
+from orthofe.crossed.effects import CrossedEffects
 from orthofe.errors import OrthoError, listed, warn
-from orthofe.estimation.equation import Order
-from orthofe.estimation.first_step import Effects
+from orthofe.estimation.first_step import Effects, first_step
 from orthofe.estimation.fitting import Estimate, Solution
 from orthofe.estimation.problem import Problem
 from orthofe.estimation.target import Target
-from orthofe.estimation.two_stage import ControlEstimate, Disturbance, TwoStageEstimate
-from orthofe.families import FAMILIES, IndexRows
-from orthofe.identify.screen import net_of_effects
+from orthofe.estimation.two_stage import (
+    ControlEstimate,
+    Disturbance,
+    RowInformation,
+    TwoStageEstimate,
+)
+from orthofe.families import Gaussian, IndexRows
+from orthofe.identify.choices import Choices
+from orthofe.identify.screen import effects_of, net_of_effects
+from orthofe.panel.effects import PanelEffects
 from orthofe.sample.instruments import RowsWithResiduals, residual_name, with_residuals
 from orthofe.sample.new_data import NewRows, SampleRows
 from orthofe.sample.sample import Sample
-from orthofe.specs.index.crossed import CrossedSpecification
 from orthofe.specs.index.first_stage import FirstStage, Regression
-from orthofe.specs.index.panel import IndexSpecification
+from orthofe.specs.index.prediction import row_effects
 
 
-class Instrumented(IndexSpecification):
-    """What both methods share. ``endogenous`` and ``derived`` are terms, as `read_roles` gives."""
+class SecondStage(Protocol):
+    """What a first stage reads of the model that follows it."""
 
-    def __init__(
-        self, sample: Sample, order: Order, endogenous: list[str], derived: list[str], **rest: Any
-    ) -> None:
-        self._roles = {"endogenous": endogenous, "derived": derived}
+    exog: Array
+    regressors: list[str]
+
+    def choices(self) -> Choices:
+        """Say whether each group has exactly one success."""
+
+    def row_information(self, theta: Array, effects: Effects) -> RowInformation:
+        """Return what each row tells of its index and of any further parameters."""
+
+
+class Stage(ABC):
+    """A first stage. ``endogenous`` and ``derived`` are terms, as `read_roles` gives.
+
+    ``sample`` is the one that the model is then fitted to.
+    """
+
+    def __init__(self, sample: Sample, endogenous: list[str], derived: list[str]) -> None:
+        self.sample, self.roles = sample, {"endogenous": endogenous, "derived": derived}
         own = [name for term in endogenous for name in sample.terms[term]]
         outside = {*own, *map(residual_name, own), *(n for t in derived for n in sample.terms[t])}
         self.first = first = FirstStage(sample, own, [n for n in sample.names if n not in outside])
-        super().__init__(self._second_stage(sample), order, **rest)
-        self.notes.append(f"Instruments for {listed(own, 8)}: {listed(first.instruments, 8)}.")
+        self.notes = [f"Instruments for {listed(own, 8)}: {listed(first.instruments, 8)}."]
+        self.warnings = []
         if first.idle:
             self.warnings.append(
                 f"Dropped the instruments {listed(first.idle)}: collinear with the fixed effects, "
                 "the regressors and the other instruments."
             )
 
-    def _second_stage(self, sample: Sample) -> Sample:
-        """Work out what the second stage needs from the first, and return its sample."""
-        raise NotImplementedError
+    @abstractmethod
+    def estimate(
+        self, model: SecondStage, solutions: Sequence[Solution], observations: Array, options: Any
+    ) -> Estimate:
+        """Combine the model's solutions, with this stage's noise."""
 
-    def settings(self) -> dict[str, Any]:
-        return {**super().settings(), **self._roles}
+    def check_kept(self, regressors: Sequence[str]) -> None:  # noqa: B027
+        """Raise if the model dropped a column that the instruments need."""
+
+    def check_problem(self, problem: Problem) -> None:  # noqa: B027
+        """Raise if an estimator's errors cannot include this stage."""
+
+    def completed(self, rows: NewRows) -> NewRows:
+        """Return new rows with any columns that this stage adds."""
+        return rows
 
     def inflation(self, estimate: Estimate) -> float:
         """Return the first stage's rows over its residual degrees of freedom."""
@@ -65,23 +96,25 @@ class Instrumented(IndexSpecification):
         # Residuals net of effects are too small one by one, though not summed within clusters.
         return influence * np.sqrt(self.inflation(estimate))
 
-    def with_outcome(self, endog: Array) -> NoReturn:
-        raise OrthoError(
+    def no_simulation(self) -> OrthoError:
+        """Explain why outcomes cannot be drawn."""
+        return OrthoError(
             "With instruments the model does not say how the endogenous regressors are drawn, so "
             "it cannot be simulated. Use bootstrap(method='units'), which refits both stages."
         )
 
 
-class TwoStage(Instrumented):
+class TwoStage(Stage):
     """Two-stage least squares, as least squares on the first stage's fitted values.
 
     The residuals' part of the regressors enters as an offset, at its coefficients. So the fit's
     residuals are the structural ones, and its covariances are the usual ones.
     """
 
-    def _second_stage(self, sample: Sample) -> Sample:
+    def __init__(self, sample: Sample, endogenous: list[str], derived: list[str]) -> None:
+        super().__init__(sample, endogenous, derived)
         first = self.first
-        if derived := self._roles["derived"]:
+        if derived:
             raise OrthoError(
                 f"{listed(derived)} is made from an endogenous regressor, so it needs instruments "
                 "too. List it after the last bar, as in '| d + d:x ~ z + z:x'."
@@ -97,57 +130,43 @@ class TwoStage(Instrumented):
             name: sample.exog[:, sample.names.index(name)] - residual
             for name, residual in zip(first.endogenous, first.residuals.T)
         }
-        return sample
-
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        self.title, self.exog = f"IV {self.title}", self._with_fitted(self.exog, self.regressors)
         self.notes.append("The estimates are two-stage least squares.")
 
-    def _with_fitted(self, exog: Array, names: list[str]) -> Array:
+    def with_fitted(self, exog: Array, names: Sequence[str]) -> Array:
+        """Replace the endogenous columns by their fitted values."""
         return np.array([self._fitted.get(name, own) for name, own in zip(names, exog.T)]).T
 
-    def _rows(self, exog: Array, names: list[str]) -> IndexRows:
-        rows = super()._rows(self._with_fitted(exog, names), names)
-        return replace(rows, offset=self._offset + (0.0 if rows.offset is None else rows.offset))
+    def second_stage(self, rows: IndexRows) -> IndexRows:
+        """Return the rows whose least squares is two-stage least squares."""
+        offset = self._offset + (0.0 if rows.offset is None else rows.offset)
+        return replace(rows, exog=self.with_fitted(rows.exog, rows.names), offset=offset)
 
     def estimate(
-        self, solutions: Sequence[Solution], observations: Array, options: Any
+        self, model: SecondStage, solutions: Sequence[Solution], observations: Array, options: Any
     ) -> Estimate:
         weighted = self.sample.row_weights * self._errors
         slopes = -2 * weighted @ self.first.residuals / (weighted @ self._errors)
         by_name = dict(zip(self.first.endogenous, slopes))
-        log_slopes = np.array([by_name.get(name, 0.0) for name in self.regressors])
+        log_slopes = np.array([by_name.get(name, 0.0) for name in model.regressors])
         return TwoStageEstimate(solutions, observations, bool(options.clusters), log_slopes)
 
-    def draw(self, theta: Array, effects: Effects, fitted: Array, rng: Any) -> NoReturn:
-        self.with_outcome(fitted)
 
-
-class ControlFunction(Instrumented):
-    """A nonlinear model with the first stage's residuals as its last regressors.
+class ControlFunction(Stage):
+    """The first stage's residuals, as the last regressors of a nonlinear model.
 
     A residual's error is mostly the noise in the first stage's effects, which the model's absorb.
     """
 
-    def _second_stage(self, sample: Sample) -> Sample:
-        self.controls = [residual_name(name) for name in self.first.endogenous]
-        return with_residuals(sample, dict(zip(self.controls, self.first.residuals.T)))
-
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        sample, endogenous = self.sample, self.first.endogenous
-        if lost := [name for name in (*endogenous, *self.controls) if name not in self.regressors]:
-            raise OrthoError(
-                f"{listed(lost)} cannot be estimated on the units whose outcome varies, so the "
-                "instruments identify nothing there. Check that they vary in those units."
-            )
-        self.title = f"IV {self.title}"
+    def __init__(self, sample: Sample, endogenous: list[str], derived: list[str]) -> None:
+        super().__init__(sample, endogenous, derived)
+        first = self.first
+        self.controls = [residual_name(name) for name in first.endogenous]
+        self.sample = with_residuals(sample, dict(zip(self.controls, first.residuals.T)))
         self.notes.append(
             f"Control function: {listed(self.controls, 8)} is the first stage's residual. Standard "
             "errors include both stages, and partial effects hold the residual still."
         )
-        columns = {name: sample.exog[:, sample.names.index(name)] for name in endogenous}
+        columns = {name: sample.exog[:, sample.names.index(name)] for name in first.endogenous}
         if binary := [name for name, x in columns.items() if np.isin(x, (x.min(), x.max())).all()]:
             self.warnings.append(
                 f"The endogenous {listed(binary)} is binary, which a control function does not "
@@ -155,56 +174,66 @@ class ControlFunction(Instrumented):
                 "takes the same formula."
             )
 
-    def problem(self, by_row: bool) -> Problem:
-        problem = super().problem(by_row)
+    def check_kept(self, regressors: Sequence[str]) -> None:
+        if lost := [n for n in (*self.first.endogenous, *self.controls) if n not in regressors]:
+            raise OrthoError(
+                f"{listed(lost)} cannot be estimated on the units whose outcome varies, so the "
+                "instruments identify nothing there. Check that they vary in those units."
+            )
+
+    def check_problem(self, problem: Problem) -> None:
         if not problem.additive:
             raise OrthoError(
                 'With these crossed effects, order="full" is no sum over units, so its standard '
                 "errors cannot include a first stage. Use order=2."
             )
-        return problem
 
     def estimate(
-        self, solutions: Sequence[Solution], observations: Array, options: Any
+        self, model: SecondStage, solutions: Sequence[Solution], observations: Array, options: Any
     ) -> Estimate:
-        modelled = options.cov_type == "nonrobust"
-        return ControlEstimate(solutions, observations, bool(options.clusters), self, modelled)
+        return ControlEstimate(
+            solutions,
+            observations,
+            bool(options.clusters),
+            disturb=partial(self._disturbance, model),
+            check=partial(self._check_targets, model),
+            modelled_only=options.cov_type == "nonrobust",
+        )
 
-    def disturbance(self, estimate: Estimate) -> Disturbance:
+    def _disturbance(self, model: SecondStage, estimate: Estimate) -> Disturbance:
         """Say how the first stage's error moves the index, at an estimate."""
         sample, regression = self.sample, self.first.regression
         columns, weights = regression.columns, regression.weights
-        errors = -self.first.residuals @ estimate.theta[list(map(self.names.index, self.controls))]
+        own = list(map(model.regressors.index, self.controls))
+        errors = -self.first.residuals @ estimate.theta[own]
         unit = regression.influence(np.ones(len(sample)))
         variance = self.inflation(estimate) * np.average(errors**2, weights=weights)
         influence = self.by_observation(unit * errors[:, None], estimate)
 
-        information, size = self._information(estimate), self.exog.shape[1]
-        net = net_of_effects(sample, np.hstack([self.exog, columns]), information)
+        information, size = self._information(model, estimate), model.exog.shape[1]
+        net = net_of_effects(sample, np.hstack([model.exog, columns]), information)
         slopes = Regression(net[:, :size], information).coefficients(net[:, size:])
-        absorbed = columns - net[:, size:] - (self.exog - net[:, :size]) @ slopes
+        absorbed = columns - net[:, size:] - (model.exog - net[:, :size]) @ slopes
         return Disturbance(influence, variance * (unit.T @ unit), columns, absorbed, slopes)
 
-    def _information(self, estimate: Estimate) -> Array:
+    def _information(self, model: SecondStage, estimate: Estimate) -> Array:
         """Return the weights with which the model would fit a small shift in its index."""
         sample, spanned = self.sample, self.first.regression.columns.shape[1] + len(self.controls)
-        if spanned == len(self.regressors) and not self._roles["derived"]:
+        if spanned == len(model.regressors) and not self.roles["derived"]:
             # The regressors and the effects fit every such shift exactly, whatever the weights.
             return sample.row_weights
         with np.errstate(all="ignore"):
-            index = self.predict(estimate.theta, estimate.effects(), SampleRows(sample), "linear")[
-                0
-            ]
-            found = self.family.rows(sample.endog, index, 1).information * sample.row_weights
+            found = model.row_information(estimate.theta, estimate.effects()).index
+        found = found * sample.row_weights
         found = np.where(np.isfinite(found), found, 0.0)
         # A floor keeps the effects of rows without information determined.
         return np.maximum(found, 1e-8 * found.mean())
 
-    def check_targets(self, targets: Sequence[Target]) -> None:
+    def _check_targets(self, model: SecondStage, targets: Sequence[Target]) -> None:
         """Raise for averages whose response to the first stage is not known."""
         sample = self.sample
         separate = not all(target.through_index for target in targets)
-        if self.choices().sets:
+        if model.choices().sets:
             what = "averages of choice data"
         elif separate and not (sample.is_panel and sample.loadings is None):
             what = "averages that read several effects separately, as unit slopes make them do"
@@ -215,12 +244,10 @@ class ControlFunction(Instrumented):
             "coefficients' do."
         )
 
-    def predict(
-        self, theta: Array, effects: Effects, rows: NewRows, which: str
-    ) -> tuple[Array, Array]:
-        if not isinstance(rows, SampleRows):
-            rows = RowsWithResiduals(rows, dict(zip(self.controls, self._residuals_in(rows).T)))
-        return super().predict(theta, effects, rows, which)
+    def completed(self, rows: NewRows) -> NewRows:
+        if isinstance(rows, SampleRows):
+            return rows
+        return RowsWithResiduals(rows, dict(zip(self.controls, self._residuals_in(rows).T)))
 
     def _residuals_in(self, rows: NewRows) -> Array:
         """Return the residuals that the first stage gives new rows."""
@@ -235,12 +262,9 @@ class ControlFunction(Instrumented):
 
         blank = RowsWithResiduals(rows, dict.fromkeys(self.controls, 0.0))
         residuals = less_slopes(blank.matrix(sample.design), rows.matrix(sample.instrument_design))
-        kind = IndexSpecification if sample.is_panel else CrossedSpecification
-        bare = replace(sample, exog=sample.exog[:, :0], names=[], offset=None, design=None)
         for own, outcome in zip(residuals.T, less_slopes(sample.exog, sample.instruments).T):
-            linear = kind(replace(bare, endog=outcome), 1, "gaussian")
-            step = linear.problem(False).fold("mle", None, None).step
-            own -= linear.row_effects(step.effects(np.ones(1)), rows)
+            effects = _least_squares_effects(sample, outcome)
+            own -= row_effects(sample, effects, rows, np.zeros(len(sample)))
         if rows.frame.index.equals(sample.frame.index):
             moved = np.abs(residuals[sample.positions] - first.residuals)
             if (moved > 1e-5 * first.net.std(axis=0)).any():
@@ -251,17 +275,9 @@ class ControlFunction(Instrumented):
         return residuals
 
 
-class CrossedTwoStage(TwoStage, CrossedSpecification):
-    """Two-stage least squares with crossed effects."""
-
-
-class CrossedControlFunction(ControlFunction, CrossedSpecification):
-    """A control function with crossed effects."""
-
-
-def instrumented(sample: Sample, order: Order, settings: dict[str, Any]) -> Instrumented:
-    """Return the specification of an index model with instruments."""
-    kinds: tuple[type[Instrumented], ...] = ControlFunction, CrossedControlFunction
-    if FAMILIES[settings["family"]].linear:
-        kinds = TwoStage, CrossedTwoStage
-    return kinds[not sample.is_panel](sample, order, **settings)
+def _least_squares_effects(sample: Sample, outcome: Array) -> Effects:
+    """Regress a column on the sample's effects alone."""
+    rows = IndexRows(Gaussian(), outcome, sample.exog[:, :0], None, sample.weights, sample.loadings)
+    found = effects_of(sample, rows)
+    structure = found if isinstance(found, CrossedEffects) else PanelEffects(found, False)
+    return first_step(structure, 1, "mle", None, None).effects(np.ones(1))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,8 @@ from orthofe.estimation.equation import Order
 from orthofe.estimation.first_step import Effects, Structure
 from orthofe.estimation.fitting import Estimate, Solution
 from orthofe.estimation.target import Target
-from orthofe.families import FAMILIES
+from orthofe.estimation.two_stage import RowInformation
+from orthofe.families import FAMILIES, Gaussian
 from orthofe.families.laws import Law, Multinomial, NegativeBinomial, Ordered, Tobit, of_category
 from orthofe.identify import screen
 from orthofe.identify.category_screen import check_choices, check_cuts
@@ -25,15 +26,13 @@ from orthofe.panel.law_effects import LawEffects
 from orthofe.panel.likelihoods.law_panel import LawPanel, LawRows
 from orthofe.panel.regressors import Dummies
 from orthofe.sample.effects import EffectSet
-from orthofe.sample.lags import lag_warnings
 from orthofe.sample.new_data import NewRows, SampleRows
 from orthofe.sample.outcome import check_categories, check_limits
 from orthofe.sample.sample import Sample
-from orthofe.specs.base import Specification
-from orthofe.specs.index.crossed import CrossedSpecification
-from orthofe.specs.index.panel import IndexSpecification
+from orthofe.specs.index.base import IndexBased
+from orthofe.specs.index.instruments import ControlFunction
+from orthofe.specs.index.linear_index import LinearIndex
 from orthofe.targets.law_response import Translator
-from orthofe.targets.partial_effects import PartialEffects
 
 
 def _read_law(sample: Sample, law: str, **options: Any) -> Law:
@@ -48,47 +47,42 @@ def _read_law(sample: Sample, law: str, **options: Any) -> Law:
     return Multinomial(**options) if law == "multinomial" else Ordered(FAMILIES[law](), **options)
 
 
-class LawSpecification(Specification):
-    """A law with linear indices. ``quantity`` is what its averages are of.
+class LawSpecification(IndexBased):
+    """A law with linear indices, which share their regressors.
 
-    All that concerns the index alone is left to ``index``, a binary model of the same regressors
-    whose outcome is 0 or 1 where an infinite index would fit the row, and a half elsewhere. It
-    drops regressors, says which effects are identified, and predicts an index.
+    ``quantity`` is what its averages are of, and ``law`` holds the arguments of `_read_law`.
     """
 
     def __init__(self, sample: Sample, order: Order, screened: bool = False, **law: Any) -> None:
-        super().__init__(sample, order)
+        roles = {name: law.pop(name) for name in ("endogenous", "derived") if name in law}
         self._law, self.law = law, _read_law(sample, **law)
-        self.title, self.quantity = self.law.title, self.law.quantities[0]
+        super().__init__(sample, order, ControlFunction(sample, **roles) if roles else None)
+        self.quantity = self.law.quantities[0]
         self.likelihood, self.n_variances = "outcome", self.law.n_variances
         if not self.law.sufficient:
-            self.no_full_moment = f"The {self.title} has no sufficient statistic for its effects"
+            self.no_full_moment = (
+                f"The {self.law.title} has no sufficient statistic for its effects"
+            )
         self.units = max(sample.factors, key=lambda ids: len(ids.labels)).codes
-        self.boundary = self.law.joint_boundary(sample.endog, self.units)
-        kind = IndexSpecification if sample.is_panel else CrossedSpecification
-        self.index = kind(replace(sample, endog=(self.boundary + 1) / 2), order, "probit", screened)
-        self.notes = self.index.notes
-        self.warnings = list(dict.fromkeys([*self.index.warnings, *lag_warnings(sample)]))
-        self.exog, self.regressors = self.index.exog, self.index.regressors
+        boundary = self.law.joint_boundary(sample.endog, self.units)
+        within, reach = partial(screen.within_by_boundary, boundary), self.law.reach(sample.endog)
+        # Targets are of the index itself, until `completed` turns them into the law's.
+        index = LinearIndex(self.sample, boundary, within, Gaussian(), screened, reach=reach)
+        index.check_not_empty()
+        self._hold(index, self.law.title)
         self.names = [*self.law.coefficient_names(self.regressors), *self.law.extra_names]
         if clash := set(self.regressors) & set(self.law.extra_names):
             raise OrthoError(f"A regressor is named {listed(clash)}, as a parameter is. Rename it.")
-        found = self.index.separation
-        self.separated = None if found is None else np.sign(found.index)
-        self.usable = np.ones(len(sample), dtype=bool) if found is None else found.index == 0
+        self.usable = (
+            np.ones(len(sample), bool) if index.separated is None else index.separated == 0
+        )
         self.periods = None
         if not sample.is_panel:
             design = screen.effect_design(sample)
-            self.periods = read_periods(design, self.law.n_indices, self.boundary, self.usable)
+            self.periods = read_periods(design, self.law.n_indices, boundary, self.usable)
 
     def settings(self) -> dict[str, Any]:
-        return self._law | ({"screened": True} if self.index.separation else {})
-
-    def screened(self) -> Specification:
-        """Return the model without any regressors, and rows, that are perfectly separated."""
-        if self.index.screened() is self.index:
-            return self
-        return type(self)(self.sample, self.order, **self._law, screened=True)
+        return self._law | super().settings()
 
     def showing(self, quantity: str) -> LawSpecification:
         """Return the same model with averages of another quantity."""
@@ -100,7 +94,7 @@ class LawSpecification(Specification):
     def _rows(self) -> LawRows:
         sample, periods = self.sample, self.periods
         dummies = Dummies() if periods is None else periods.dummies
-        arrays = sample.endog, self.exog, sample.offset, sample.weights, self.separated
+        arrays = sample.endog, self.exog, sample.offset, sample.weights, self.index.separated
         return LawRows(self.law, *arrays, dummies)
 
     def structure(self, by_row: bool) -> Structure:
@@ -110,7 +104,7 @@ class LawSpecification(Specification):
         return OutcomePeriods(self.periods, panel, by_row)
 
     def check_estimable(self) -> None:
-        self.index.check_estimable()
+        super().check_estimable()
         if len(self.law.labels or ()) > 2:
             (check_choices if self.law.n_indices > 1 else check_cuts)(self)
 
@@ -153,14 +147,14 @@ class LawSpecification(Specification):
     @property
     def effect_sets(self) -> list[EffectSet]:
         if self.law.n_indices == 1:
-            return self.index.effect_sets
+            return super().effect_sets
         columns = list(self.law.labels or ())[1:]
-        return [replace(one, columns=columns) for one in self.index.effect_sets]
+        return [replace(one, columns=columns) for one in super().effect_sets]
 
     @property
     def effect_symbols(self) -> dict[str, int]:
         if self.law.n_indices == 1:
-            return self.index.effect_symbols
+            return super().effect_symbols
         return {f"a_{label}": i for i, label in enumerate(list(self.law.labels or ())[1:])}
 
     def default_target_order(self) -> int:
@@ -177,7 +171,7 @@ class LawSpecification(Specification):
             np.asarray(theta)[: size * len(self.regressors)].reshape(size, -1)
         ):
             own = effects if size == 1 else [values[:, j] for values in effects]
-            found.append(self.index.predict(beta, own, rows, "linear"))
+            found.append(self.linear(beta, own, rows))
         return np.array([index for index, _ in found]), found[0][1]
 
     def _finite(self, theta: Array, index: Array) -> tuple[Array, Array]:
@@ -197,23 +191,8 @@ class LawSpecification(Specification):
             index = np.array(self.law.responses(list(finite), extras, which))
         return index[0] if len(index) == 1 else index.T, unknown
 
-    @cached_property
-    def _targets(self) -> IndexSpecification:
-        """The index, with any separating direction long enough for this law's index."""
-        index, found = copy.copy(self.index), self.index.separation
-        if found is not None:
-            reach = self.law.reach(self.sample.endog)
-            index.separation = replace(found, index=reach * found.index, gamma=reach * found.gamma)
-        return index
-
-    def partial_effects(self, *args: Any, **options: Any) -> PartialEffects:
-        return self._targets.partial_effects(*args, **options)
-
-    def counterfactual(self, new_data: Any) -> tuple[Target, Target]:
-        return self._targets.counterfactual(new_data)
-
-    def treatment_effect(self, treatment: str | None) -> Any:
-        return self._targets.treatment_effect(treatment)
+    def row_information(self, theta: Array, effects: Effects) -> RowInformation:
+        raise NotImplementedError
 
     def completed(self, targets: Mapping[str, Target]) -> Mapping[str, Target]:
         translate, labels = Translator(self._rows, self.quantity), self.law.labels
@@ -225,7 +204,7 @@ class LawSpecification(Specification):
             for name, target in targets.items()
         }
 
-    def draw(
+    def _draw(
         self, theta: Array, effects: Effects, fitted: Array, rng: np.random.Generator
     ) -> Array:
         with np.errstate(all="ignore"):

@@ -7,10 +7,26 @@ import numpy as np
 from orthofe.arrays import Array
 from orthofe.engine.collinearity import Collinearity
 from orthofe.errors import warn
+from orthofe.estimation.first_step import Effects
 from orthofe.identify.choices import Choices
+from orthofe.identify.crossed_prediction import summed_effects
+from orthofe.identify.screen import effect_design
 from orthofe.identify.ties import index_ties
 from orthofe.sample.new_data import NewRows, SampleRows
+from orthofe.sample.sample import Sample
 from orthofe.targets.within_groups import ChoiceSets
+
+
+def row_effects(sample: Sample, effects: Effects, rows: NewRows, boundary: Array) -> Array:
+    """Return the effects' part of the index in new rows, with NaN where it is not known."""
+    if not sample.is_panel:
+        return summed_effects(sample, effect_design(sample), effects, rows, boundary)
+    codes = rows.codes(sample.factors[0])
+    own = np.where(codes[:, None] < 0, np.nan, effects[0].reshape(len(effects[0]), -1)[codes])
+    if sample.loading_design is None:
+        return own[:, 0]
+    loadings = rows.matrix(sample.loading_design)
+    return np.where(loadings == 0, 0.0, own * loadings).sum(axis=1)
 
 
 def predict_index(
@@ -18,17 +34,21 @@ def predict_index(
     theta: Array,
     collinearity: Collinearity,
     choices: Choices,
-    row_effects: Callable[[], Array],
+    effects_part: Callable[[], Array],
+    among: Array | None = None,
 ) -> tuple[Array, Array]:
-    """Return the rows' index, and flag those whose effects are not known."""
+    """Return the rows' index, and flag those whose effects are not known.
+
+    Only the rows ``among`` need to have levels that the fit saw.
+    """
     assert rows.sample.design is not None
-    exog, offset = rows.matrix(rows.sample.design)[:, collinearity.kept], rows.offset()
-    index = exog @ theta[: exog.shape[1]] + (0.0 if offset is None else offset)
+    exog, offset = rows.matrix(rows.sample.design, among)[:, collinearity.kept], rows.offset()
+    index = exog @ theta + (0.0 if offset is None else offset)
     if not isinstance(rows, SampleRows):
         choices.warn()
     if choices.sets is None:
-        own = row_effects()
-        return np.where(unidentified(rows, collinearity), np.nan, index + own), np.isnan(own)
+        own = effects_part()
+        return np.where(unidentified(rows, collinearity, among), np.nan, index + own), np.isnan(own)
     groups, log_odds = rows.groups(), np.full(len(rows), np.nan)
     # As in the fit, a row with a missing value leaves its choice set.
     if (known := (groups >= 0) & ~np.isnan(index)).any():
