@@ -18,16 +18,24 @@ from orthofe.errors import OrthoError
 from orthofe.estimation.target import Averaging, Target, Totals
 from orthofe.series import Series, as_series, monomials, variables
 
+_LEAST_SPARE = 0.25
+
 
 def gather_totals(step: Any, request: Averaging, parts: Iterable[Sequence[Array]]) -> Totals:
     """Assemble each total's weighted values, every row's noise, and the total's derivative."""
     sums, slopes = np.zeros((len(step.regular), request.size), order="F"), []
+    noises = None if request.sampling else np.zeros_like(sums)
     for j, (values, noise, slope) in enumerate(parts):
         weights = request.groups.only(j % request.groups.size, request.weights * step.regular)
         sums[step.regular, j] = values
         sums[:, j] += noise - weights * (noise.sum() / (weights.sum() or 1.0))
         slopes.append(slope)
-    return Totals(sums, np.array(slopes), step.regular)
+        if noises is not None:
+            noises[:, j] = noise
+    if noises is not None:
+        # Residuals net of the effects are too small by their share of the rows.
+        noises /= np.sqrt(max(1 - step.data.design.n_columns / len(noises), _LEAST_SPARE))
+    return Totals(sums, np.array(slopes), step.regular, noises)
 
 
 def index_totals(step: CrossedStep, request: Averaging) -> Totals:

@@ -159,6 +159,10 @@ class Structure(ABC):
         """Do the same for sums of targets."""
         return totals
 
+    def with_noise(self, step: Any, request: Averaging, totals: Totals) -> Totals:
+        """Give sums of targets their ``noise``, unless they come with it."""
+        return totals
+
 
 def first_step(
     structure: Structure, order: Order, choice: FirstStep, parts: Parts | None, guess: Array | None

@@ -154,7 +154,8 @@ class Average:
     """Averages of targets in subgroups, and each observation's influence on them.
 
     ``rows`` were summed over, whatever their weights. ``shares`` holds each observation's part of
-    each group's weight, and ``groups`` the group of each average.
+    each group's weight, and ``groups`` the group of each average. Where the sample is held fixed,
+    the influences pass through theta alone, and ``noise`` holds that of `Totals`.
     """
 
     values: Array
@@ -164,6 +165,7 @@ class Average:
     rows: Array
     shares: Array
     groups: Array
+    noise: Array | None = None
 
     def take(self, which: Array) -> "Average":
         """Return some of the averages, by mask or by number."""
@@ -174,11 +176,13 @@ class Average:
             jacobian=self.jacobian[which],
             influence=self.influence[:, which],
             groups=self.groups[which],
+            noise=None if self.noise is None else self.noise[:, which],
         )
 
     @staticmethod
     def joined(parts: Sequence["Average"]) -> "Average":
         """Put averages over the same rows and groups one after another."""
+        noises = [part.noise for part in parts if part.noise is not None]
         return replace(
             parts[0],
             values=np.concatenate([part.values for part in parts]),
@@ -186,6 +190,7 @@ class Average:
             jacobian=np.vstack([part.jacobian for part in parts]),
             influence=np.hstack([part.influence for part in parts]),
             groups=np.concatenate([part.groups for part in parts]),
+            noise=np.hstack(noises) if noises else None,
         )
 
 
@@ -273,12 +278,15 @@ class Estimate:
         order: Order,
         weights: Array,
         groups: Subgroups = EVERYONE,
+        sampling: bool = True,
     ) -> Average:
         """Average debiased targets with the given weights; a group without rows gets NaN."""
-        parts = [self._average(one, targets, order, weights, groups) for one in self.solutions]
+        request = targets, order, weights, groups, sampling
+        parts = [self._average(one, *request) for one in self.solutions]
         if len(parts) == 1:
             return parts[0]
-        means = {name: np.mean([vars(p)[name] for p in parts], axis=0) for name in vars(parts[0])}
+        names = [name for name, value in vars(parts[0]).items() if value is not None]
+        means = {name: np.mean([vars(part)[name] for part in parts], axis=0) for name in names}
         return Average(**{**means, "rows": means["rows"] > 0, "groups": parts[0].groups})
 
     def _average(
@@ -288,8 +296,10 @@ class Estimate:
         order: Order,
         weights: Array,
         groups: Subgroups,
+        sampling: bool,
     ) -> Average:
-        totals = [f.totals(targets, order, solution.theta, weights, groups) for f in solution.folds]
+        request = targets, order, solution.theta, weights, groups, sampling
+        totals = [fold.totals(*request) for fold in solution.folds]
         own = reduce(np.add, (part.contributions for part in totals))
         times = np.sum([part.rows for part in totals], axis=0)
         if not times.any():
@@ -306,10 +316,13 @@ class Estimate:
         values = own.sum(axis=0)
         for j, group in enumerate(group_of):
             own[:, j] -= shares[:, group] * values[j]
+        noises = [part.noise for part in totals if part.noise is not None]
+        noise = None if sampling else reduce(np.add, noises) / counts
+        own *= sampling
         jacobian = np.sum([part.jacobian for part in totals], axis=0) / counts[:, None]
         influence = solution.influence(self.clustered, jacobian)
         influence += own
-        return Average(values, own, jacobian, influence, times > 0, shares, group_of)
+        return Average(values, own, jacobian, influence, times > 0, shares, group_of, noise)
 
 
 def _mean_of_known(values: Array) -> Array:

@@ -115,6 +115,7 @@ class Fold:
         theta: Array,
         weights: Array,
         groups: Subgroups = EVERYONE,
+        sampling: bool = True,
     ) -> Totals:
         """Sum the targets, debiased to ``order``, over the moment's rows with the given weights.
 
@@ -122,7 +123,10 @@ class Fold:
         """
         structure, finite = self.problem.structure, isinstance(order, int)
         step, request = self._request(targets, order, theta, weights, groups)
+        request = replace(request, sampling=sampling)
         totals = self.problem.totals["finite" if finite else str(order)](step, request)
+        if not sampling:
+            totals = structure.with_noise(step, request, totals)
         totals = structure.totals_by_observation(step, request, totals)
         return request.with_limits(totals, step.signs, structure.observations) if finite else totals
 

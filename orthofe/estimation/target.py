@@ -63,11 +63,15 @@ class Totals:
         The total derivative of the totals in theta.
     rows : (rows,) ndarray of bool
         The rows that were summed over.
+    noise : (rows, m) ndarray or None
+        Without ``sampling``: how far each row's outcome moves the totals through the effects,
+        scaled so that the squares add up to that variance.
     """
 
     contributions: Array
     jacobian: Array
     rows: Array
+    noise: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -81,6 +85,7 @@ class Averaging:
     metric: Array
     groups: Subgroups = EVERYONE
     ridge: float | None = None
+    sampling: bool = True
 
     @property
     def size(self) -> int:
@@ -123,7 +128,7 @@ class Averaging:
                 values, rows, observations[rows], size
             )
             totals.jacobian[own] += self.direct_slope(limit, effects, rows, value)
-        return Totals(totals.contributions, totals.jacobian, totals.rows | (signs != 0))
+        return replace(totals, rows=totals.rows | (signs != 0))
 
 
 def group_by_group(totals: Callable[[Any, Averaging], Totals]) -> Callable[..., Totals]:
@@ -132,12 +137,16 @@ def group_by_group(totals: Callable[[Any, Averaging], Totals]) -> Callable[..., 
     @wraps(totals)
     def each(step: Any, request: Averaging) -> Totals:
         parts = [totals(step, request.one_group(g)) for g in range(request.groups.size)]
-        contributions = np.stack([part.contributions for part in parts], axis=2)
+
+        def side_by_side(name: str) -> Array:
+            return np.stack([vars(part)[name] for part in parts], axis=2).reshape(-1, request.size)
+
         jacobian = np.stack([part.jacobian for part in parts], axis=1)
         return Totals(
-            contributions.reshape(len(contributions), request.size),
+            side_by_side("contributions"),
             jacobian.reshape(request.size, len(request.theta)),
             parts[0].rows,
+            None if parts[0].noise is None else side_by_side("noise"),
         )
 
     return each

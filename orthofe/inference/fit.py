@@ -114,6 +114,12 @@ class Fit:
     @one_blas_thread
     def average_covariance(self, average: Average) -> Sandwich:
         """Return the covariance of averages, with the noise in the effects and in theta."""
+        covariance = self._from_influences(average)
+        if (noise := average.noise) is None:
+            return covariance
+        return replace(covariance, matrix=covariance.matrix + noise.T @ noise)
+
+    def _from_influences(self, average: Average) -> Sandwich:
         if self.options.cov_type == "jackknife":
             return self._jackknife.average_covariance(average)
         if self.options.cov_type != "nonrobust":

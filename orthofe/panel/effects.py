@@ -177,3 +177,6 @@ class PanelEffects(Structure):
 
     def totals_by_observation(self, step: Any, request: Averaging, totals: Totals) -> Totals:
         return by_row.totals(step, request, totals) if self.by_row else totals
+
+    def with_noise(self, step: Any, request: Averaging, totals: Totals) -> Totals:
+        return by_row.with_noise(step, request, totals)

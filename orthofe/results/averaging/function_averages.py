@@ -25,6 +25,7 @@ def get_average(
     *,
     subset: Any = None,
     by: Any = None,
+    sampling: bool = True,
 ) -> AverageResults:
     """Estimate the orthogonal average of a smooth function of effects, parameters and columns.
 
@@ -36,7 +37,7 @@ def get_average(
         its slope on ``t`` is ``a_t``, and the coefficient of ``x`` is ``b_x``.
     over : {"rows", "units"}
         What counts equally, before any weights.
-    order, subset, by : optional
+    order, subset, by, sampling : optional
         As in `get_margeff`.
 
     Returns
@@ -62,7 +63,7 @@ def get_average(
         None if None in degrees or not fit.spec.linear_in_effects else max(d or 0 for d in degrees)
     )
     sample, weights = fit.spec.sample, fit.spec.sample.row_weights
-    selection = select(sample, subset, by)
+    selection = select(sample, subset, by, sampling)
     if over == "units":
         if not sample.factors:
             raise OrthoError("over='units' needs groups; this model's rows belong to no unit.")

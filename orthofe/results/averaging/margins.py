@@ -54,6 +54,7 @@ def get_margeff(
     *,
     subset: Any = None,
     by: Any = None,
+    sampling: bool = True,
 ) -> MarginalEffects:
     """Estimate orthogonal average partial effects, one for each original variable.
 
@@ -82,6 +83,9 @@ def get_margeff(
     by : column or list of columns, optional
         Gives one average for each group, such as ``x[black=1]``, in sorted order and with their
         joint covariance.
+    sampling : bool
+        Whether the error includes the sampling of units and regressors, as an effect in their
+        population needs. False holds them fixed, as fixest and Stata's ``margins`` do.
 
     Returns
     -------
@@ -106,7 +110,7 @@ def get_margeff(
         )
     if atexog is not None and not isinstance(atexog, Mapping):
         raise OrthoError("atexog must be a dict from variable to value, such as {'age': 40}.")
-    selection = select(fit.spec.sample, subset, by)
+    selection = select(fit.spec.sample, subset, by, sampling)
     averaged = over_grid(
         fit, atexog, lambda at: partial_effects(fit, order, method, dummy, at, count, selection)
     )
@@ -117,7 +121,13 @@ def get_margeff(
 
 
 def get_counterfactual(
-    self: Any, new_data: Any, order: int | str | None = None, *, subset: Any = None, by: Any = None
+    self: Any,
+    new_data: Any,
+    order: int | str | None = None,
+    *,
+    subset: Any = None,
+    by: Any = None,
+    sampling: bool = True,
 ) -> AverageResults:
     """Estimate the average outcome at changed covariates, and its change from the actual.
 
@@ -126,7 +136,7 @@ def get_counterfactual(
     new_data : DataFrame or dict
         The model's data with some covariates changed, or a dict of the changes alone. In a dict,
         a list of values gives averages at each.
-    order, subset, by : optional
+    order, subset, by, sampling : optional
         As in `get_margeff`. They read the model's data, not the changed data.
 
     Returns
@@ -135,7 +145,7 @@ def get_counterfactual(
         With the rows ``counterfactual`` and ``difference``.
     """
     fit = self._fit
-    spec, selection = fit.spec, select(fit.spec.sample, subset, by)
+    spec, selection = fit.spec, select(fit.spec.sample, subset, by, sampling)
 
     def at(changes: Any) -> Averaged:
         targets = dict(zip(("counterfactual", "difference"), spec.counterfactual(changes)))

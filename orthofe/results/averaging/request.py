@@ -23,6 +23,10 @@ from orthofe.specs.base import BOUNDS_NOTE
 # Each observation's influence on each average is held, a few times over.
 MOST_INFLUENCES = 100_000_000
 NOT_CONVERGED = "The fit did not converge, so these averages should not be used."
+_FIXED_SAMPLE = (
+    "The errors hold these units and regressors fixed. They include the noise in the parameters, "
+    "and that in the effects, for which rows count as independent."
+)
 
 
 @dataclass(frozen=True)
@@ -52,8 +56,9 @@ class Averaged:
         return [named(term, keys) for term, keys in zip(self.terms, self.keys)]
 
 
-def _check_size(fit: Fit, count: int) -> None:
-    if count * (size := fit.problem.n_observations) > MOST_INFLUENCES:
+def _check_size(fit: Fit, count: int, sampling: bool) -> None:
+    size = fit.problem.n_observations if sampling else len(fit.spec.sample)
+    if count * size > MOST_INFLUENCES:
         raise OrthoError(
             f"{count:,} averages with a joint covariance over {size:,} observations pass the limit "
             f"of {MOST_INFLUENCES:,} for their product. Use fewer groups or values at a time."
@@ -77,8 +82,8 @@ def average(
             notes.append('These averages rest on the coefficients of order="global", refitted.')
     if exact is not None and (isinstance(label, str) or label >= exact):
         label = "full"
-    if groups.size > 1:
-        _check_size(fit, len(targets) * groups.size)
+    if groups.size > 1 or not selection.sampling:
+        _check_size(fit, len(targets) * groups.size, selection.sampling)
 
     def attempt(label: Order) -> Average:
         if label == "full" and exact is None and not spec.solves_full_targets:
@@ -86,7 +91,7 @@ def average(
         used = exact if label == "full" and exact is not None else label
         with np.errstate(all="ignore"):
             return fit.estimate.average(
-                [*targets.values()], used, selection.masked(weights), groups
+                [*targets.values()], used, selection.masked(weights), groups, selection.sampling
             )
 
     try:
@@ -145,7 +150,7 @@ def over_grid(fit: Fit, changes: Any, at: Callable[[Any], Averaged]) -> Averaged
     if not points[0]:
         return at(changes)
     parts = [at({**changes, **points[0]})]
-    _check_size(fit, len(parts[0].terms) * len(points))
+    _check_size(fit, len(parts[0].terms) * len(points), parts[0].selection.sampling)
     parts += [at({**changes, **point}) for point in points[1:]]
     terms = [term for part in parts for term in part.terms]
     keys = [point | own for point, part in zip(points, parts) for own in part.keys]
@@ -246,6 +251,8 @@ def report(
     ]
     df = fit.degrees_of_freedom(covariance) if fit.options.use_t else None
     notes = [_scope_note(averaged.selection, over, *counts), *averaged.notes, *averaged.omitted]
+    if not averaged.selection.sampling:
+        notes.append(_FIXED_SAMPLE)
     if isinstance(df, np.ndarray):
         notes.append(degrees_note(df))
     about: dict[str, Any] = {"model": fit.spec.title, "facts": facts, "notes": [*notes, *cautions]}

@@ -14,6 +14,7 @@ from orthofe.columns.frame import is_missing, read_subset
 from orthofe.columns.ids import IdColumns, read_groups
 from orthofe.errors import OrthoError, listed
 from orthofe.estimation.subgroups import EVERYONE, Subgroups
+from orthofe.inference.options import flag
 from orthofe.sample.lags import lag_name
 from orthofe.sample.sample import Sample
 
@@ -26,7 +27,8 @@ MOST_GROUPS = 1_000
 class Selection:
     """The ``chosen`` rows, which are None for all, in groups that ``keys`` labels by column.
 
-    ``scope`` describes them, as in "treated rows".
+    ``scope`` describes them, as in "treated rows". Without ``sampling`` they are the rows of
+    interest themselves, and not a draw from others.
     """
 
     chosen: Array | None = None
@@ -34,6 +36,7 @@ class Selection:
     keys: Sequence[dict[str, Any]] = ({},)
     scope: str = "rows"
     notes: list[str] = field(default_factory=list)
+    sampling: bool = True
 
     def masked(self, values: Array) -> Array:
         """Return weights or flags with nothing outside the chosen rows."""
@@ -47,13 +50,15 @@ def select(
     sample: Sample,
     subset: Any,
     by: Any,
+    sampling: Any = True,
     among: Array | None = None,
     scope: str = "rows",
     derived: Mapping[str, Callable[[], pd.Series]] | None = None,
 ) -> Selection:
     """Read the user's choice ``among`` some rows; ``derived`` makes columns that the data lack."""
+    sampling = flag("sampling", sampling)
     if subset is None and by is None:
-        return Selection(among, scope=scope)
+        return Selection(among, scope=scope, sampling=sampling)
     chosen, notes = np.ones(len(sample), dtype=bool) if among is None else among, []
     if subset is not None:
         inside = read_subset(sample.frame, subset)[sample.positions]
@@ -62,7 +67,7 @@ def select(
         if not chosen.any():
             raise OrthoError(f"The sample has no {scope}, so there is nothing to average.")
     if by is None:
-        return Selection(chosen, scope=scope)
+        return Selection(chosen, scope=scope, sampling=sampling)
 
     keys = _read_keys(sample, by, derived or {})
     missing = chosen & np.any([is_missing(column) for column in keys.columns], axis=0)
@@ -80,7 +85,7 @@ def select(
     codes[chosen] = ids.codes
     _check_not_outcome(sample, ids.codes, "by", chosen, keys.keys)
     levels = ids.labels.to_frame(index=False).set_axis(keys.keys, axis=1).to_dict("records")
-    return Selection(chosen, Subgroups(codes, len(levels)), levels, scope, notes)
+    return Selection(chosen, Subgroups(codes, len(levels)), levels, scope, notes, sampling)
 
 
 def _read_keys(

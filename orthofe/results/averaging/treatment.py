@@ -29,6 +29,7 @@ def get_att(
     *,
     subset: Any = None,
     order: int | str | None = None,
+    sampling: bool = True,
 ) -> AverageResults:
     """Estimate the average effect on the treated, on the scale of the outcome.
 
@@ -42,7 +43,7 @@ def get_att(
     by : column or {"event", "cohort", "period"}, or a list of them, optional
         Gives one effect for each group, with their joint covariance. After ``sunab(pre=True)``,
         "event" also gives the placebo effects before treatment.
-    subset, order : optional
+    subset, order, sampling : optional
         As in `get_margeff`.
 
     Returns
@@ -73,7 +74,7 @@ def get_att(
             "fit dropped a term that they need, as it does where every unit is treated, or for a "
             "cohort whose outcome never varies."
         )
-    selection = select(sample, subset, by, identified, scope, timing)
+    selection = select(sample, subset, by, sampling, identified, scope, timing)
     averaged = average_of_mean(fit, {"ATT": effect.target}, order, False, selection)
     if lag_name(sample.endog_name) in sample.terms:
         averaged.notes.append(
