@@ -2,9 +2,13 @@
 
 import inspect
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 from typing import Any
+
+_muted = ContextVar("muted", default=False)
 
 
 class OrthoError(ValueError):
@@ -19,8 +23,20 @@ class OrthoWarning(UserWarning):
     """The result stands, but something about it needs the user's attention."""
 
 
+@contextmanager
+def muted() -> Iterator[None]:
+    """Drop the package's warnings in this thread; the filters belong to the whole process."""
+    token = _muted.set(True)
+    try:
+        yield
+    finally:
+        _muted.reset(token)
+
+
 def warn(message: str, category: type[Warning] | None = None) -> None:
     """Issue a warning at the first line of the user's code on the stack."""
+    if _muted.get():
+        return
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith(("orthofe.", "statsmodels.")):
         level, frame = level + 1, frame.f_back

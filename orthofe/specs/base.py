@@ -20,6 +20,7 @@ from orthofe.estimation.target import Target
 from orthofe.exact.functional.differencing import FunctionalEquation
 from orthofe.exact.ridge.cutting import ridge_of
 from orthofe.identify.choices import Choices, read_choices
+from orthofe.panel.prior import PriorRule
 from orthofe.sample.effects import EffectSet
 from orthofe.sample.new_data import NewRows
 from orthofe.sample.sample import Sample
@@ -68,6 +69,34 @@ class Specification(ABC):
         other = copy.copy(self)
         other.order = order
         return other
+
+    def screened(self) -> Specification:
+        """Return the model without what is perfectly separated, where that can be found."""
+        return self
+
+    def not_a_sum(self) -> str:
+        """Say why a fit is more than a sum over units, given `working_values`; else nothing."""
+        if self.order == "global":
+            return 'order="global" sets its ridge and bounds its bias on all the units at once'
+        if self.sample.dyads is not None:
+            return "each row of a network belongs to two nodes"
+        if self.sample.controls is not None:
+            return "controls are projected out of all the rows at once"
+        return ""
+
+    def working_values(self, fold: Fold) -> dict[str, Any]:
+        """Return what a panel's fit took from all its rows, though any values would be valid."""
+        references = fold.step.references
+        # The first step takes its prior only when effects are first asked for.
+        if fold.choice == "shrink" or self.n_variances or "prior" in vars(references):
+            return {"prior": PriorRule.of(references.prior, references.panel)}
+        return {}
+
+    def hold_working_values(self, fold: Fold, values: Mapping[str, Any]) -> None:
+        """Give a fold that has no equation yet the `working_values` of a fit to other units."""
+        if "prior" in values:
+            references = fold.step.references
+            references.prior = values["prior"].on(references.panel)
 
     @abstractmethod
     def structure(self, by_row: bool) -> Structure:

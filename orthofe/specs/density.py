@@ -81,6 +81,11 @@ class DensitySpecification(ExpressionSpecification):
         names = "expression", "effects", "start", "symbol", "outcome", "weight_matrix", "reference"
         return {name: getattr(self, name) for name in (*names, "mass_points")} | self._parts
 
+    def not_a_sum(self) -> str:
+        if self.moments:
+            return "your own moments are weighed by GMM, which reads every unit's at once"
+        return super().not_a_sum()
+
     def _bind(self, expression: Expression) -> Bound:
         columns = [*self.sample.names, self.symbol]
         return Bound(expression, self.parameters, self.effect_symbols, columns)

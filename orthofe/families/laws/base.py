@@ -51,6 +51,8 @@ class Law(ABC):
         The indices between which the outcome is most uncertain.
     longest_step : float
         The longest Newton step in an effect that can be trusted, in units of `spread`.
+    typical : float
+        A typical outcome, where the law's `scale` needs one.
     """
 
     title: str
@@ -58,6 +60,7 @@ class Law(ABC):
     labels: Sequence[Any] | None = None
     quantities: tuple[str, ...] = ("mean",)
     n_indices, n_variances, sufficient, unordered = 1, 0, False, False
+    typical = 1.0
     limits: tuple[Any, Any] = (0.0, 0.0)
     longest_step = 4.0
 

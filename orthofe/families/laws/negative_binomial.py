@@ -60,7 +60,11 @@ class NegativeBinomial(Law):
     title = "Negative Binomial"
 
     def __init__(self, typical: float) -> None:
-        self.extra_names, self._poisson = ["alpha"], 1 / max(typical, 1.0)
+        self.extra_names, self.typical = ["alpha"], typical
+
+    @property
+    def _poisson(self) -> float:
+        return 1 / max(self.typical, 1.0)
 
     def start(self, endog: Array, means: Array) -> Array:
         some = means > 0

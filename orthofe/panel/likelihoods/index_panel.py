@@ -99,7 +99,7 @@ class IndexPanel(CentredPanel):
         return super().block_rows * int(np.clip(_FEW_COLUMNS // max(self.layout.size, 1), 1, 4))
 
     def covariates(self) -> list[Array]:
-        return [*super().covariates(), *([] if self.whitened is None else self.whitened.T)]
+        return [*super().covariates(), *([] if self.loadings is None else self.loadings.T)]
 
     def effect_map(self) -> Array:
         return self._map

@@ -57,6 +57,11 @@ class IndexBased(Specification):
         settings: dict[str, Any] = self.settings() | {"screened": True}
         return type(self)(self.sample, self.order, **settings)
 
+    def not_a_sum(self) -> str:
+        if self.stage is not None:
+            return "instruments need a first stage that is fitted to all the rows at once"
+        return super().not_a_sum()
+
     def check_estimable(self) -> None:
         self.index.check_estimable(by_likelihood=self.order in (0, 1))
 
