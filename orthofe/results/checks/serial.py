@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from orthofe.arrays import Array, total_by
-from orthofe.columns.frame import column_names, is_missing
+from orthofe.columns.frame import column_names, is_missing, read_column
 from orthofe.columns.time import TIME_NAMES, read_time
 from orthofe.engine.threads import one_blas_thread
 from orthofe.errors import NoOrthogonalMomentError, OrthoError
@@ -20,6 +20,7 @@ from orthofe.sample.clock import is_time
 from orthofe.sample.sample import Sample
 
 _LEVEL = 0.05
+_NO_TIME = "the data, since the model has no time="
 _STATIC = (
     "The coefficients of every order are biased, and bounds() does not allow for that. Under "
     "positive correlation they are too large, while their signs hold and the partial "
@@ -27,10 +28,14 @@ _STATIC = (
     "otherwise add the persistent variable that is missing, or use periods further apart."
 )
 _DYNAMIC = (
-    "One lag does not account for the persistence, so the coefficients of every order are biased, "
-    "the lag's above all, and bounds() does not allow for that. Add the persistent variable that "
-    "is missing, or use periods further apart."
+    "The lags do not account for the persistence, so the coefficients of every order are biased, "
+    "theirs above all, and bounds() does not allow for that. Try one more lag, add the persistent "
+    "variable that is missing, or use periods further apart."
 )
+_ROWS = [
+    "three rows or more",
+    *(f"{n} rows or more after the initial period" for n in ("three", "four", "five")),
+]
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,20 +67,23 @@ class SerialCorrelationTest:
         return f"{head}\n{textwrap.fill(self.message, 78)}"
 
 
-def _clock(sample: Sample, units: Array) -> tuple[Array, str]:
-    """Return numbers that order each unit's rows, and what they are."""
+def clock_of(sample: Sample, units: Array, rows: Array) -> tuple[Array, str] | None:
+    """Return any time of the given rows, as numbers that order them, and what it is."""
     if sample.time is not None:
-        return sample.time, "time"
+        return sample.time[rows], "time"
     for ids in sample.factors:
         if is_time(sample, ids) and not isinstance(ids.labels, pd.MultiIndex):
-            return read_time(pd.Series(ids.labels))[ids.codes], repr(ids.name)
+            return read_time(pd.Series(ids.labels))[ids.codes[rows]], repr(ids.name)
     for name in column_names(sample.frame):
         if str(name).lower() in TIME_NAMES:
-            column = sample.column(name, "time")
-            repeats = pd.MultiIndex.from_arrays([units, column]).has_duplicates
-            if not (repeats or is_missing(column).any()):
-                return read_time(column), repr(name)
-    return np.arange(len(units)), "the data, since the model has no time="
+            column = read_column(sample.frame, name, "time").iloc[sample.positions[rows]]
+            codes, levels = pd.factorize(column)
+            if (
+                pd.Index(units[rows] * len(levels) + codes).is_unique
+                and not is_missing(column).any()
+            ):
+                return read_time(pd.Series(levels))[codes], repr(name)
+    return None
 
 
 def _previous(units: Array, clock: Array, rows: Array, distance: int) -> Array:
@@ -101,8 +109,8 @@ def test_serial_correlation(self: Any) -> SerialCorrelationTest:
 
     The statistic sums each outcome times the one before, less what the model explains, at
     ``order="global"`` whatever the fit's order. So it holds for any law of the effects, and it
-    allows for the estimated coefficients and for clusters of units. With ``lags=1`` it pairs
-    outcomes two periods apart.
+    allows for the estimated coefficients and for clusters of units. With ``lags=p`` it pairs
+    outcomes p + 1 periods apart.
 
     Rows are ordered by ``time``, or else by an effect or a column that is named as time, or else
     as they stand in the data.
@@ -121,17 +129,16 @@ def test_serial_correlation(self: Any) -> SerialCorrelationTest:
     (solution,) = fit.estimate.solutions
     if not solution.converged:
         raise OrthoError('The fit at order="global", on which the test rests, did not converge.')
-    (fold,), dynamic = solution.folds, fit.spec.likelihood == "dynamic"
-    units = fold.problem.structure.panel.units
-    clock, source = _clock(fit.spec.sample, units)
+    (fold,) = solution.folds
+    panel = fold.problem.structure.panel
+    units, n_lags = panel.units, getattr(panel, "n_lags", 0)
+    rows = np.arange(len(units))
+    clock, source = clock_of(fit.spec.sample, units, rows) or (rows, _NO_TIME)
     with np.errstate(all="ignore"):
-        previous = _previous(units, clock, fold.problem.structure.usable, 1 + dynamic)
+        previous = _previous(units, clock, fold.problem.structure.usable, 1 + n_lags)
         own, slope, paired = excess_products(fold, solution.theta, previous)
     if not paired.any():
-        raise OrthoError(
-            "The test of serial correlation needs units with three rows or more"
-            f"{' after the initial period' * dynamic}."
-        )
+        raise OrthoError(f"The test of serial correlation needs units with {_ROWS[n_lags]}.")
     # The error of an instrument's first stage cancels in the index, so it is left out.
     through = solution.influence(fit.estimate.clustered) @ slope
     statistic = float(own.sum() / np.sqrt(_variance(fit, units, own, through)))
@@ -145,6 +152,6 @@ def test_serial_correlation(self: Any) -> SerialCorrelationTest:
     if pvalue < _LEVEL:
         sign = "more" if statistic > 0 else "less"
         verdict = f"Nearby outcomes are {sign} alike than the model allows. "
-        verdict += _DYNAMIC if dynamic else _STATIC
+        verdict += _DYNAMIC if n_lags else _STATIC
     message = f"{verdict} Rows were taken in the order of {source}."
     return SerialCorrelationTest(statistic, pvalue, int(paired.sum()), message)
