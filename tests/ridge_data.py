@@ -15,7 +15,7 @@ def every_outcome(length):
     return np.arange(2**length)[:, None] >> np.arange(length) & 1
 
 
-def drawn(link, lengths, seed=0, correlation=0.0, clusters=0.0):
+def drawn(link, lengths, seed=0, correlation=0.0, clusters=0.0, trend=0.0):
     """Draw y on x and z, with an offset o, unit weights w, and groups g of units."""
     rng, count = np.random.default_rng(seed), len(lengths)
     ids = np.repeat(np.arange(count), lengths)
@@ -27,7 +27,7 @@ def drawn(link, lengths, seed=0, correlation=0.0, clusters=0.0):
     for t in range(1, max(lengths) if correlation else 0):
         rows = np.flatnonzero(time == t)
         noise[rows] = correlation * noise[rows - 1] + np.sqrt(1 - correlation**2) * noise[rows]
-    y = special.ndtr(noise) < CDFS[link](x - 0.5 * z + effect[ids])
+    y = special.ndtr(noise) < CDFS[link](x - 0.5 * z + effect[ids] + trend * (time - time.mean()))
     columns = {"id": ids, "t": time, "x": x, "z": z, "o": 0.3 * o, "g": ids // 2}
     return pd.DataFrame({**columns, "y": 1 * y, "w": rng.uniform(0.5, 2, count)[ids]})
 

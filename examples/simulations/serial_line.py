@@ -15,7 +15,13 @@ from orthofe import OrthoLogit, OrthoOrderedLogit, OrthoOrderedProbit, OrthoProb
 
 UNITS, PERIODS, SAMPLES = 1_000, 6, 2 if "--quick" in sys.argv else 100
 MODELS = OrthoLogit, OrthoProbit, OrthoOrderedLogit, OrthoOrderedProbit
-DESIGNS = [("normal", 0.0), ("clustered", 0.0), ("normal", 0.2), ("normal", 0.6), ("clustered", 0.6)]
+DESIGNS = [
+    ("normal", 0.0),
+    ("clustered", 0.0),
+    ("normal", 0.2),
+    ("normal", 0.6),
+    ("clustered", 0.6),
+]
 
 
 def autoregression(rng, correlation):

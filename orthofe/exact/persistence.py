@@ -35,40 +35,42 @@ def _windows(units: Array, outcomes: Array) -> list[Array]:
     return [first[varies & (lengths == n)] + np.arange(n)[:, None] for n in kept]
 
 
-def _score(outcomes: Array, log_odds: Array, scale: float) -> tuple[Array, Array]:
-    """Return the windows' score and information in the scale of the log odds, and in the bonus."""
+def _score(outcomes: Array, log_odds: Array, scale: float, trend: float) -> tuple[Array, Array]:
+    """Return the windows' score and information in the log odds' scale, a trend, and the bonus."""
     listed = outcomes_of(2, len(outcomes), 0)
     digits, seen, windows = listed.digits, listed.places @ outcomes, np.arange(outcomes.shape[1])
     fit = digits.T @ (log_odds - log_odds.mean(axis=0))
-    agreement = (digits[1:] == digits[:-1]).sum(axis=0) / 2
+    shared = np.array([np.arange(len(digits)) @ digits, (np.diff(digits, axis=0) == 0).sum(0) / 2])
     totals = digits.sum(axis=0)
-    law = np.exp(np.clip(scale * fit, -300, 300)) * (totals[:, None] == totals[seen])
+    law = np.exp(np.clip(scale * fit + trend * shared[0, :, None], -300, 300))
+    law *= totals[:, None] == totals[seen]
     law /= law.sum(axis=0)
-    weighted = law * fit
-    means = np.array([weighted.sum(axis=0), agreement @ law])
-    cross = (agreement @ weighted).sum()
-    squares = [[np.vdot(weighted, fit), cross], [cross, (agreement**2 @ law).sum()]]
-    observed = np.array([fit[seen, windows], agreement[seen]])
+    weighted, squares = law * fit, np.empty((3, 3))
+    means = np.vstack([weighted.sum(axis=0), shared @ law])
+    squares[0] = squares[:, 0] = np.r_[np.vdot(weighted, fit), shared @ weighted.sum(axis=1)]
+    squares[1:, 1:] = (shared * law.sum(axis=1)) @ shared.T
+    observed = np.vstack([fit[seen, windows], shared[:, seen]])
     return (observed - means).sum(axis=1), squares - means @ means.T
 
 
 def persistence(units: Array, outcomes: Array, log_odds: Array) -> Persistence:
     """Measure it in rows that are in order of unit and time, given log odds up to the effects.
 
-    Their scale is fitted again, which allows for coefficients that are biased or of another link.
+    Their scale and their trend are fitted again. That allows for coefficients that are biased or
+    of another link, and for period effects that have taken up part of the persistence.
     """
-    windows, scale = _windows(units, outcomes) if len(units) else [], 1.0
+    windows, fitted = _windows(units, outcomes) if len(units) else [], np.array([1.0, 0.0])
     if not windows:
         return Persistence(0.0, 0.0)
     for _ in range(6):
-        parts = [_score(outcomes[rows], log_odds[rows], scale) for rows in windows]
+        parts = [_score(outcomes[rows], log_odds[rows], *fitted) for rows in windows]
         score, information = (np.sum(one, axis=0) for one in zip(*parts))
-        inverse = 1 / information[0, 0] if information[0, 0] > 1e-8 else 0.0
-        if abs(step := score[0] * inverse) < 0.1:
+        inverse = np.linalg.pinv(information[:2, :2], 1e-10)
+        if (size := np.abs(step := inverse @ score[:2]).max()) < 0.1:
             break
-        scale += np.clip(step, -0.3, 0.3)
-    net, variance = score[1] - information[0, 1] * step, information[1, 1]
-    variance -= information[0, 1] ** 2 * inverse
+        fitted += step * min(1.0, 0.3 / size)
+    cross = information[2, :2]
+    net, variance = score[2] - cross @ step, information[2, 2] - cross @ inverse @ cross
     if not variance > 1e-8:
         return Persistence(0.0, 0.0)
     return Persistence(float(net / variance), float(net / np.sqrt(variance)))

@@ -23,7 +23,7 @@ from orthofe.results import resampling
 from orthofe.results.averaging import components, function_averages, margins, treatment
 from orthofe.results.averaging.bounds import bounds, headed, shown_bounds, with_bounds
 from orthofe.results.averaging.request import measure
-from orthofe.results.checks import instruments, sensitivity, serial
+from orthofe.results.checks import instruments, persistence, sensitivity, serial
 from orthofe.results.event_study import EventStudy
 from orthofe.results.goodness import r_squared
 from orthofe.results.record import Record, record_of
@@ -185,6 +185,13 @@ class OrthoResults(StudentResults):
         if "goodness" not in statistics and fit is not None and fit.spec.likelihood == "linear":
             statistics["goodness"] = r_squared(fit)
         return statistics.get("goodness", {})
+
+    def _serial_notes(self) -> list[str]:
+        """Return any line on serial correlation, which is kept in the same way."""
+        statistics = self._record.statistics
+        if "serial" not in statistics and self._solved is not None:
+            statistics["serial"] = persistence.serial_notes(self)
+        return statistics.get("serial", [])
 
     def _r_squared(self, name: str) -> float:
         if name not in (found := self._goodness()):
@@ -387,6 +394,7 @@ class OrthoResults(StudentResults):
         labels = "R-squared", "Within R-squared"
         facts += [(label, f"{r2:.4f}") for label, r2 in zip(labels, self._goodness().values())]
         notes = [*(f"Warning: {text}" for text in record.warnings), *record.notes]
+        notes += self._serial_notes()
         if eform:
             notes.append("Each test is of a ratio of 1. The intervals are exponentiated too.")
         title = title or f"Fixed-Effects {record.title} by Orthogonal Moments"
@@ -498,6 +506,7 @@ class OrthoResults(StudentResults):
     def remove_data(self) -> None:
         """Drop the data and the effects, keeping the estimates, tests and summary."""
         self._goodness()
+        self._serial_notes()
         self.model: Any = self.model._without_data()
         self._solved, self._first_step = None, {}
         first_step = self._options.first_step
@@ -515,6 +524,7 @@ class OrthoResults(StudentResults):
     def __getstate__(self) -> dict[str, Any]:
         first_step = {}
         self._goodness()
+        self._serial_notes()
         if self.model.endog is not None:
             first_step = {"effects": self._effects(), "fitted": self.fittedvalues}
         return {

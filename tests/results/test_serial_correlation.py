@@ -1,11 +1,21 @@
 """The test of serial correlation."""
 
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from ridge_data import KINDS, drawn, fitted, population
+from ridge_data import KINDS, drawn, every_outcome, fitted, population
 
-from orthofe import NoOrthogonalMomentError, OrthoError, OrthoPoisson
+from orthofe import (
+    NoOrthogonalMomentError,
+    OrthoError,
+    OrthoLogit,
+    OrthoOrderedProbit,
+    OrthoPoisson,
+    OrthoProbit,
+)
+from orthofe.exact.persistence import persistence
 
 pytestmark = pytest.mark.filterwarnings("ignore::orthofe.OrthoWarning")
 
@@ -70,3 +80,45 @@ def test_it_says_what_it_needs():
         fitted("logit", data).test_serial_correlation()
     with pytest.raises(NoOrthogonalMomentError, match="serial correlation rests on"):
         OrthoPoisson.from_formula("y ~ x | id", data).fit().test_serial_correlation()
+
+
+def says_so(result):
+    return "serially correlated" in " ".join(str(result.summary()).split())
+
+
+def test_the_summary_s_statistic_is_the_conditional_score_for_agreeing_neighbours():
+    rng, paths = np.random.default_rng(0), every_outcome(5)
+    y, index = rng.integers(2, size=(20, 5)), np.zeros((40, 5))
+    # With each path's mirror image there is no trend to fit.
+    y = np.vstack([y, y[:, ::-1]])
+    agreement, same = (np.diff(paths) == 0).sum(axis=1), paths.sum(axis=1) == y.sum(axis=1)[:, None]
+    excess = sum((np.diff(own) == 0).sum() - agreement[m].mean() for own, m in zip(y, same))
+    variance = sum(agreement[m].var() for m in same)
+    found = persistence(np.repeat(np.arange(40), 5), y.ravel(), index.ravel())
+    assert_allclose(found, [2 * excess / variance, excess / np.sqrt(variance)])
+
+
+@pytest.mark.parametrize(
+    ("model", "formula", "order"),
+    [
+        (OrthoLogit, "y ~ x + z + C(t) | id", "full"),
+        (OrthoLogit, "y ~ x + z | t + id", "full"),
+        (OrthoProbit, "y ~ x + z | t + id", 0),
+        (OrthoOrderedProbit, "I(y + (y * o > 0)) ~ x + z + C(t) | id", 2),
+    ],
+)
+def test_the_summary_tells_correlated_errors_from_a_trend(model, formula, order):
+    for correlation in (0.0, 0.7):
+        data = drawn("probit", [6] * 600, correlation=correlation, trend=0.3)
+        result = model.from_formula(formula, data.sample(frac=1, random_state=0), order=order).fit()
+        assert says_so(result) == bool(correlation)
+
+
+def test_the_summary_s_line_needs_a_time_and_is_kept():
+    data = drawn("logit", [12] * 100, correlation=0.7)
+    assert not says_so(fitted("logit", data.drop(columns="t"), order=2))
+    assert not says_so(fitted("logit", data.assign(t=data.t // 2), order=2))
+    assert not says_so(fitted("logit", data, order=2, lags=1, time="t"))
+    saved, emptied = (fitted("logit", data, order=2) for _ in range(2))
+    emptied.remove_data()
+    assert says_so(pickle.loads(pickle.dumps(saved))) and says_so(emptied)

@@ -13,7 +13,8 @@ from orthofe.results.checks.serial import clock_of
 from orthofe.sample.clock import is_time
 
 _MOST_ROWS = 20_000
-# The summary speaks only of correlation that is both clear and large enough to bias coefficients.
+# The summary speaks only of correlation that is clear, and that biases coefficients by 3% or more.
+# Negative correlation hardly moves them.
 _CLEAR, _LARGE = 3.0, 0.4
 
 
@@ -44,11 +45,13 @@ def _log_odds(results: Any, rows: Array, threshold: int) -> Array:
     sample = spec.sample
     if isinstance(spec.order, str) and sample.is_panel:
         # These orders have not estimated any effect, and need none.
-        index = spec.exog[rows] @ np.asarray(results.params)[: spec.exog.shape[1]]
+        index = spec.exog[rows] @ results.params[: spec.exog.shape[1]]
         index = index if sample.offset is None else index + sample.offset[rows]
         return np.where(results._fit.estimate.usage.rows[rows], index, np.nan)
-    fitted = np.asarray(results.fittedvalues)[rows]
-    return special.logit(fitted if fitted.ndim == 1 else fitted[:, threshold + 1 :].sum(axis=1))
+    if (law := getattr(spec, "law", None)) is None:
+        return special.logit(results.fittedvalues[rows])
+    cuts = law.cuts(results.params[spec.exog.shape[1] :])
+    return special.logit(law.link.mean(results._on_sample("linear")[rows] - cuts[threshold]))
 
 
 def measured(results: Any) -> Persistence | None:
@@ -82,13 +85,13 @@ def serial_notes(results: Any) -> list[str]:
     """Return the line that says that the rows are serially correlated, if they are."""
     with np.errstate(all="ignore"):
         found = measured(results)
-    if found is None or abs(found.statistic) < _CLEAR or abs(found.log_odds) < _LARGE:
+    if found is None or found.statistic < _CLEAR or found.log_odds < _LARGE:
         return []
     remedy = "Add any persistent variable that is missing, or use periods further apart."
     if hasattr(results._fit.spec, "family"):
         remedy = "If the past outcome may matter, try lags=1."
     return [
         f"A unit's rows are serially correlated (z = {found.statistic:.1f}), which makes the "
-        f"coefficients too {'large' if found.statistic > 0 else 'small'}. Partial effects and "
-        f"effects on the treated hold up under correlated errors, so report those. {remedy}"
+        "coefficients too large. Partial effects and effects on the treated hold up under "
+        f"correlated errors, so report those. {remedy}"
     ]
