@@ -17,6 +17,13 @@ import orthofe
 from orthofe import OrthoLogit, OrthoModel, OrthoNLS, OrthoOLS, OrthoPoisson, OrthoProbit
 
 INDEX_MODELS = {"logit": OrthoLogit, "probit": OrthoProbit, "count": OrthoPoisson, "w": OrthoOLS}
+LAWS = {
+    "OrderedLogit": "grade",
+    "OrderedProbit": "grade",
+    "MNLogit": "grade",
+    "NegativeBinomial": "count",
+    "Tobit": "hours",
+}
 DENSITY = "logit ~ logit * (a + b * x + c * d) - log1p(exp(a + b * x + c * d))"
 FITS = {
     "default": {},
@@ -42,6 +49,11 @@ def make_data(units, periods):
     columns["count"] = rng.poisson(np.exp(0.7 * index - 0.5))
     columns["w"] = index + rng.normal(size=size) / 2
     columns["g"] = 2 * np.exp(index / 2) + rng.normal(size=size) / 3
+    columns["grade"] = np.digitize(index + rng.logistic(size=size), [-0.7, 0.7])
+    columns["hours"] = np.maximum(columns["w"], 0)
+    columns["price"] = columns["z"] + columns["w"] - index + rng.normal(size=size)
+    # Where this is one, every outcome is at its least.
+    columns["rare"] = (columns["logit"] + columns["grade"] + columns["count"] == 0) * (t == 2)
     return pd.DataFrame(columns)
 
 
@@ -61,8 +73,17 @@ def models():
         yield f"{y} periods", case(kind, f"{formula} | id + t", short), every
         yield f"{y} network", case(kind, formula, pairs, dyads=("i", "j")), [0, 2, "full"]
         yield f"{y} controls", case(kind, f"{formula} | id", long, controls="z + I(z**2)"), [1, 2]
+        yield f"{y} separated", case(kind, f"{formula} + rare | id", short), [2]
+        for effects in ("id", "id + t"):
+            instrumented = f"{formula} | {effects} | price ~ z + I(z**2)"
+            yield f"{y} instruments, {effects}", case(kind, instrumented, short), [2]
         if y in ("logit", "probit"):
             yield f"{y} lag", case(kind, f"{formula} | id", short, lags=1, time="t"), every
+    for name, y in LAWS.items():
+        kind = getattr(orthofe, f"Ortho{name}")
+        yield f"{name} panel", case(kind, f"{y} ~ x + d | id", short), [0, 2]
+        yield f"{name} separated", case(kind, f"{y} ~ x + d + rare + region | id", short), [2]
+        yield f"{name} periods", case(kind, f"{y} ~ x + d + t | id + t", short), [2]
     start = {"b": 0.1, "c": 0.0}
     panel, crossed = {"groups": "id", "effects": "a"}, {"effects": {"a": "id", "p": "t"}}
     yield "nls", case(OrthoNLS, "g ~ exp(a + b * x + c * d)", short, start=start, **panel), every
@@ -104,6 +125,7 @@ def describe(build, order, options):
         "margeff": result.get_margeff,
         "counterfactual": lambda: result.get_counterfactual({"d": 1}),
         "fitted": lambda: result.fittedvalues[::17],
+        "predicted": lambda: result.predict(result.model.data.frame.iloc[:21]),
         "components": result.variance_components,
     }
     return {"fit": found} | {name: attempt(member)[1] for name, member in members.items()}
