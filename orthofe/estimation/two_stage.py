@@ -18,9 +18,24 @@ from orthofe.series import Series, as_series
 
 @dataclass(frozen=True)
 class RowInformation:
-    """Each row's information about its index."""
+    """The expected information about each row's index, and about m further parameters.
+
+    Attributes
+    ----------
+    index, cross : (rows,) and (rows, m) ndarray
+        Each row's about its index, and between that and the further parameters.
+    further : (m, m) ndarray
+        The sum of the rows' about those. All three carry the sampling weights.
+    """
 
     index: Array
+    cross: Array
+    further: Array
+
+    @classmethod
+    def of_index(cls, index: Array) -> "RowInformation":
+        """Return that of a model with no further parameter."""
+        return cls(index, np.zeros((len(index), 0)), np.zeros((0, 0)))
 
 
 @dataclass(frozen=True)
@@ -36,8 +51,8 @@ class Disturbance:
         Each observation's influence on g, and its model-based covariance.
     columns, absorbed : (rows, p) ndarray
         Z and C.
-    slopes : (k, p) ndarray
-        A.
+    slopes : (k + m, p) ndarray
+        A, for the coefficients and any further parameters.
     """
 
     influence: Array

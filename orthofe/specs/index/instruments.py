@@ -210,24 +210,31 @@ class ControlFunction(Stage):
         variance = self.inflation(estimate) * np.average(errors**2, weights=weights)
         influence = self.by_observation(unit * errors[:, None], estimate)
 
-        information, size = self._information(model, estimate), model.exog.shape[1]
-        net = net_of_effects(sample, np.hstack([model.exog, columns]), information)
-        slopes = Regression(net[:, :size], information).coefficients(net[:, size:])
-        absorbed = columns - net[:, size:] - (model.exog - net[:, :size]) @ slopes
+        slopes, absorbed = self._fitted_shifts(model.exog, self._information(model, estimate))
         return Disturbance(influence, variance * (unit.T @ unit), columns, absorbed, slopes)
 
-    def _information(self, model: SecondStage, estimate: Estimate) -> Array:
+    def _fitted_shifts(self, exog: Array, found: RowInformation) -> tuple[Array, Array]:
+        """Return what theta, and the effects, would fit of each first-stage column in the index."""
+        # A floor keeps the effects of rows without information determined.
+        weights = np.maximum(found.index, 1e-8 * found.index.mean())
+        # A further parameter acts as a regressor, with some rows more for its other information.
+        acting, shifts = found.cross / weights[:, None], self.first.regression.columns
+        values, vectors = np.linalg.eigh(found.further - found.cross.T @ acting)
+        own, size = np.hstack([exog, acting]), exog.shape[1] + len(values)
+        net = net_of_effects(self.sample, np.hstack([own, shifts]), weights)
+        more = np.pad(vectors.T, ((0, 0), (exog.shape[1], shifts.shape[1])))
+        both, weights = np.vstack([net, more]), np.r_[weights, np.maximum(values, 0.0)]
+        slopes = Regression(both[:, :size], weights).coefficients(both[:, size:])
+        return slopes, shifts - net[:, size:] - (own - net[:, :size]) @ slopes
+
+    def _information(self, model: SecondStage, estimate: Estimate) -> RowInformation:
         """Return the weights with which the model would fit a small shift in its index."""
         sample, spanned = self.sample, self.first.regression.columns.shape[1] + len(self.controls)
         if spanned == len(model.regressors) and not self.roles["derived"]:
             # The regressors and the effects fit every such shift exactly, whatever the weights.
-            return sample.row_weights
+            return RowInformation.of_index(sample.row_weights)
         with np.errstate(all="ignore"):
-            found = model.row_information(estimate.theta, estimate.effects()).index
-        found = found * sample.row_weights
-        found = np.where(np.isfinite(found), found, 0.0)
-        # A floor keeps the effects of rows without information determined.
-        return np.maximum(found, 1e-8 * found.mean())
+            return model.row_information(estimate.theta, estimate.effects())
 
     def _check_targets(self, model: SecondStage, targets: Sequence[Target]) -> None:
         """Raise for averages whose response to the first stage is not known."""

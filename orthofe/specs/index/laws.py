@@ -56,6 +56,12 @@ class LawSpecification(IndexBased):
     def __init__(self, sample: Sample, order: Order, screened: bool = False, **law: Any) -> None:
         roles = {name: law.pop(name) for name in ("endogenous", "derived") if name in law}
         self._law, self.law = law, _read_law(sample, **law)
+        if roles and self.law.unordered:
+            raise OrthoError(
+                "The control function carries the first stage's noise through one index, and a "
+                "multinomial logit has one for each category. Instrument an OrthoLogit of one "
+                "category against another, or an ordered model."
+            )
         super().__init__(sample, order, ControlFunction(sample, **roles) if roles else None)
         self.quantity = self.law.quantities[0]
         self.likelihood, self.n_variances = "outcome", self.law.n_variances
@@ -192,7 +198,13 @@ class LawSpecification(IndexBased):
         return index[0] if len(index) == 1 else index.T, unknown
 
     def row_information(self, theta: Array, effects: Effects) -> RowInformation:
-        raise NotImplementedError
+        sample, index = self.sample, self.indices(theta, effects, SampleRows(self.sample))[0]
+        weights = sample.row_weights * np.isfinite(index[0])
+        index, extras = self._finite(theta, np.where(np.isnan(index), np.inf, index))
+        # The sample as one row of many units.
+        law, index = self.law.take(np.arange(len(sample))[None]), index[:, None]
+        own = law.terms(sample.endog[None], index, extras, 1).drift[:, 0, 0] * weights
+        return RowInformation(own[0], own[1:].T, law.extra_information(index, extras, weights))
 
     def completed(self, targets: Mapping[str, Target]) -> Mapping[str, Target]:
         translate, labels = Translator(self._rows, self.quantity), self.law.labels

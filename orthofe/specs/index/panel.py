@@ -119,7 +119,8 @@ class IndexSpecification(IndexBased):
 
     def row_information(self, theta: Array, effects: Effects) -> RowInformation:
         index = self.linear(theta, effects, SampleRows(self.sample))[0]
-        return RowInformation(self.family.rows(self.sample.endog, index, 1).information)
+        found = self.family.rows(self.sample.endog, index, 1).information
+        return RowInformation.of_index(np.nan_to_num(found) * self.sample.row_weights)
 
     def _draw(
         self, theta: Array, effects: Effects, fitted: Array, rng: np.random.Generator
