@@ -22,6 +22,7 @@ _WIDTH = 78
 _RATIOS = {
     "Multinomial": "relative risk",
     "Logit": "odds ratio",
+    "CLogLog": "hazard ratio",
     "Poisson": "rate ratio",
     "Negative Binomial": "rate ratio",
     "Probit": None,

@@ -2,6 +2,7 @@
 
 from orthofe.families.base import Family, IndexRows, Rows
 from orthofe.families.binary import Logit, Probit
+from orthofe.families.cloglog import CLogLog
 from orthofe.families.gaussian import Gaussian
 from orthofe.families.poisson import Poisson
 from orthofe.families.shares import for_outcomes
@@ -10,6 +11,7 @@ from orthofe.families.shares import for_outcomes
 FAMILIES: dict[str, type[Family]] = {
     "logit": Logit,
     "probit": Probit,
+    "cloglog": CLogLog,
     "poisson": Poisson,
     "gaussian": Gaussian,
 }

@@ -60,6 +60,10 @@ class Family(ABC):
         Whether the mean is the exponential of the index.
     binary : bool
         Whether a row, or each of its trials, has two outcomes, so that a basis ends.
+    exponential_tail : bool
+        Whether the slope of the log of the mean has a limit as the index falls.
+    reach : float
+        How far from zero a binary family's index must be for the outcome to be nearly certain.
     fractional : bool
         Whether a binary family's outcomes are shares.
     has_law : bool
@@ -72,7 +76,8 @@ class Family(ABC):
 
     name: str
     title: str
-    canonical = has_law = True
+    canonical = has_law = exponential_tail = True
+    reach = 10.0
     linear = multiplicative = binary = fractional = False
     conditioning: Literal["bernoulli", "poisson"] | None = None
     trials: Any = 1.0

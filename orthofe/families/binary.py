@@ -1,4 +1,4 @@
-"""The logit and the probit."""
+"""What 0/1 outcomes share, and the logit and the probit."""
 
 from math import pi, sqrt
 from typing import Any
@@ -12,7 +12,7 @@ from orthofe.series.functions import logistic_slopes
 
 
 class Binary(Family):
-    """A 0/1 outcome with a symmetric link."""
+    """A 0/1 outcome with any link."""
 
     binary = True
 
@@ -21,9 +21,6 @@ class Binary(Family):
 
     def kernel_weights(self, variance: Any, order: int) -> list[Any]:
         return _log1p_weights(variance, order)
-
-    def loglike(self, endog: Array, index: Array) -> Array:
-        return self.log_mean((2 * endog - 1) * index)
 
     def draw(self, mean: Array, rng: np.random.Generator) -> Array:
         return (rng.random(mean.shape) < mean).astype(float)
@@ -40,8 +37,8 @@ def _log1p_weights(base: Any, order: int) -> list[Any]:
     return weights
 
 
-def _residual(endog: Array, mean: Array, complement: Array) -> Array:
-    # Not endog - mean, which rounds to zero in the upper tail.
+def residual(endog: Array, mean: Array, complement: Array) -> Array:
+    """Return the outcome less the mean, without rounding to zero in the upper tail."""
     return endog * complement - (1 - endog) * mean
 
 
@@ -69,25 +66,27 @@ class Logit(Binary):
     def rows(self, endog: Array, index: Array, degree: int) -> Rows:
         mean, complement = self.probabilities(index)
         slopes = logistic_slopes(mean, complement, max(degree, 1))
-        residual = _residual(endog, mean, complement)
-        return Rows(residual, mean * complement, slopes, complement - mean)
+        return Rows(residual(endog, mean, complement), mean * complement, slopes, complement - mean)
 
     def curvature(self, endog: Array, index: Array) -> tuple[Any, Any]:
         mean, complement = self.probabilities(index)
-        return _residual(endog, mean, complement), mean * complement
+        return residual(endog, mean, complement), mean * complement
 
 
 class Probit(Binary):
     """The normal link."""
 
     name, title = "probit", "Probit"
-    canonical = False
+    canonical, exponential_tail, reach = False, False, 6.0
 
     def mean(self, index: Any) -> Any:
         return special.ndtr(index)
 
     def log_mean(self, index: Any) -> Any:
         return special.log_ndtr(index)
+
+    def loglike(self, endog: Array, index: Array) -> Array:
+        return special.log_ndtr((2 * endog - 1) * index)
 
     def rows(self, endog: Array, index: Array, degree: int) -> Rows:
         # Beyond the clip the variance is under 1e-88, and its powers would underflow.
@@ -101,5 +100,5 @@ class Probit(Binary):
         for j in range(1, degree):
             earlier = slopes[j - 2] * ((j - 1) / j) if j > 1 else 0.0
             slopes.append(-(index * slopes[j - 1] + earlier) / (j + 1))
-        residual = _residual(endog, mean, complement)
-        return Rows(residual, variance, slopes, (complement - mean) * slopes[0])
+        own = residual(endog, mean, complement)
+        return Rows(own, variance, slopes, (complement - mean) * slopes[0])

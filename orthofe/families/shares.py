@@ -1,4 +1,4 @@
-"""A logit or a probit whose outcome is a share, with or without a known number of trials."""
+"""A binary family whose outcome is a share, with or without a known number of trials."""
 
 from dataclasses import replace
 from typing import Any
@@ -23,6 +23,7 @@ class Shares(Family):
     def __init__(self, link: Family) -> None:
         self.link, self.name, self.title = link, link.name, link.title
         self.canonical, self.conditioning = link.canonical, link.conditioning
+        self.exponential_tail, self.reach = link.exponential_tail, link.reach
 
     def mean(self, index: Any) -> Any:
         return self.link.mean(index)

@@ -71,7 +71,7 @@ class Response:
 
     def saturated(self, signs: Array) -> "Response":
         """Return the response where the index is infinite."""
-        if self.log and not self.family.canonical:
+        if self.log and not self.family.exponential_tail:
             raise _no_limit()
         return Response(self.family, self.exog, self.offset, self.log, None, signs)
 

@@ -13,8 +13,8 @@ from orthofe.estimation.target import Averaging
 from orthofe.exact.ridge.penalised import Grid, Penalised, grid_of
 from orthofe.series import Series, as_series, monomials, variables
 
-# The unit's mean index: how far the nodes reach in a logit and a probit, and how far the probes do.
-_LOGIT_REACH, _PROBIT_REACH, _FARTHEST = 10.0, 6.0, 14.0
+# How far the probes reach in the unit's mean index.
+_FARTHEST = 14.0
 
 
 class Piece(ABC):
@@ -136,12 +136,11 @@ class Piece(ABC):
 
 
 class BinaryPiece(Piece):
-    """A logit's or a probit's, whose nodes are values of the unit's mean index."""
+    """A binary family's, whose nodes are values of the unit's mean index."""
 
     def __init__(self, block: Any) -> None:
         self.block, self.family = block, block.panel.family
-        reach = _LOGIT_REACH if self.family.canonical else _PROBIT_REACH
-        self.grid = grid_of(reach, _FARTHEST, len(block.rows))
+        self.grid = grid_of(self.family.reach, _FARTHEST, len(block.rows))
         # Separated rows have a far offset, and stay out of the mean.
         usable = block.panel.usable[block.rows]
         shares = usable / np.maximum(usable.sum(axis=0), 1)
