@@ -42,9 +42,10 @@ class _Reading:
 
 @dataclass(frozen=True)
 class Succession:
-    """Each row's predecessor, one period earlier in its unit, or -1; and how long a period is."""
+    """Each row's predecessor in its unit, or -1; the count of its period; and a period's length."""
 
     previous: Array
+    periods: Array
     period: str
 
 
@@ -63,7 +64,7 @@ def holds_dates(values: pd.Series | pd.Index) -> bool:
 
 def read_time(column: pd.Series) -> Array:
     """Return numbers in the order of a time column that has no missing values."""
-    ranks = [np.unique(r.values, return_inverse=True)[1] for r in _readings(column)]
+    ranks = [pd.factorize(reading.values, sort=True)[0] for reading in _readings(column)]
     _check_agreement(ranks, column)
     return ranks[0].astype(float)
 
@@ -86,15 +87,15 @@ def succession(column: pd.Series, units: Array, sets_period: Array | None = None
 def _follow(
     reading: _Reading, units: Array, sets_period: Array | None, column: pd.Series
 ) -> Succession:
-    ordered, previous = np.lexsort((reading.values, units)), np.full(len(units), -1)
+    ordered, previous = in_order(units, reading.values), np.full(len(units), -1)
     same = np.diff(units[ordered]) == 0
     earlier, later = ordered[:-1][same], ordered[1:][same]
     steps = reading.values[later] - reading.values[earlier]
     known = steps if sets_period is None else steps[sets_period[later]]
     if not len(known):
-        return Succession(previous, "")
+        return Succession(previous, 2.0 * np.argsort(ordered), "")
     period = known.min()
-    follows = steps == period
+    follows, periods = steps == period, (reading.values - reading.values.min()) / period
     if not reading.exact or (not reading.unit and period >= _LEAST_UNEVEN_STEP):
         follows = (steps <= _UNEVEN * period) & (_UNEVEN * steps >= period)
         period = np.median(known[known <= _UNEVEN * period])
@@ -104,10 +105,24 @@ def _follow(
                 f"time is unevenly spaced: the step between {listed(pair)} is neither one period "
                 "nor a gap. Pass the number of each wave, or periods, as dates.dt.to_period('Y')."
             )
+        # A unit's first row is dated by the time elapsed, and its others by their steps.
+        counts = np.zeros(len(units))
+        counts[1:][same] = np.where(follows, 1, np.maximum(np.rint(steps / period), 2))
+        first = np.maximum.accumulate(np.arange(len(units)) * np.r_[True, ~same])
+        start = np.rint((reading.values[ordered[first]] - reading.values.min()) / period)
+        periods[ordered] = start + np.cumsum(counts) - np.cumsum(counts)[first]
     previous[later[follows]] = earlier[follows]
     if reading.unit:
-        return Succession(previous, f"{period:g} {reading.unit}{'s' * int(period != 1)}")
-    return Succession(previous, "" if period == 1 else f"a step of {period:g}")
+        return Succession(previous, periods, f"{period:g} {reading.unit}{'s' * int(period != 1)}")
+    return Succession(previous, periods, "" if period == 1 else f"a step of {period:g}")
+
+
+def in_order(units: Array, times: Array) -> Array:
+    """Return the rows by unit and time."""
+    steps = np.diff(units)
+    if ((steps > 0) | ((steps == 0) & (np.diff(times) >= 0))).all():
+        return np.arange(len(units))
+    return np.lexsort((times, units))
 
 
 def _check_agreement(answers: list[Array], column: pd.Series) -> None:

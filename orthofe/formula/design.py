@@ -42,6 +42,7 @@ from orthofe.formula.factor import (
 )
 from orthofe.formula.pooling import pooled_source, probe_rows, same_values
 from orthofe.formula.scope import Scope, environment_of
+from orthofe.formula.shifts import Shifts, shift_calls, signature
 from orthofe.formula.syntax import first_argument, name_of, names_in, parse_code, quoted, values_in
 from orthofe.formula.terms import Term, check_size, parse_terms, split_terms
 
@@ -77,6 +78,8 @@ class Design:
         The factors that stand for a product of others, as i(a, b) does. An offset has none.
     held : list of str
         The variables that the model computed, which stay as they are when others change.
+    shifts : dict
+        The variables that lag(), lead() and diff() read, which the frame has yet to be given.
     single : frozenset
         The variables that the data hold as float32.
     shown : bool
@@ -93,6 +96,7 @@ class Design:
     omitted: list[str] = field(default_factory=list)
     parts: dict[str, list[str]] = field(default_factory=dict)
     held: list[str] = field(default_factory=list)
+    shifts: Shifts = field(default_factory=dict)
     absorbs_intercept: bool = False
     columns: dict[str, pd.Series] = field(default_factory=dict)
     single: frozenset[str] = frozenset()
@@ -116,11 +120,13 @@ class Design:
     @classmethod
     def _resolved(cls, right: str, scope: Scope, parts: dict[str, list[str]]) -> "Design":
         sources = {code: scope.resolve(code) for code in _codes(split_terms(right, parts))}
-        available = set(column_names(scope.frame))
+        available = {*column_names(scope.frame), *scope.shifter.shifts}
         names = dict.fromkeys(name for source in sources.values() for name in names_in(source)[0])
         changed = {code: source for code, source in sources.items() if source != code}
         variables = [name for name in names if name in available]
-        return cls(right, variables, scope.namespace, changed, parts=parts)
+        return cls(
+            right, variables, scope.namespace, changed, parts=parts, shifts=scope.shifter.shifts
+        )
 
     @classmethod
     def read_outcome(cls, left: str, frame: pd.DataFrame, caller: Mapping[str, Any]) -> "Design":
@@ -168,6 +174,26 @@ class Design:
         return self._readers.get(variable, [])
 
     @property
+    def declared(self) -> list[str]:
+        """The columns that stand in C(), or alone in i()."""
+        sources = [self._source(code) for code in _codes(self._written)]
+        inner = [first_argument(parse_code(source), "_i") for source in sources]
+        names = [*(declared_column(s)[0] for s in sources), *(name_of(n) for n in inner if n)]
+        return [name for name in self.variables if name in names and name not in self.shifts]
+
+    def lags_of(self, outcome: "Design") -> dict[str, int]:
+        """Return the terms that are the outcome as it was some periods earlier, with how many."""
+        if not (self.shifts or outcome.shifts) or outcome.namespace.keys() & {"_constant0"}:
+            return {}
+        (code,), found = _codes(outcome._written)[:1], {}
+        wanted, now = signature(outcome._source(code), outcome.shifts, outcome.variables)
+        for code in _codes([term for term in self._written if len(term.factors) == 1]):
+            computed, back = signature(self._source(code), self.shifts, self.variables)
+            if computed == wanted and back > now:
+                found[code] = back - now
+        return found
+
+    @property
     def required(self) -> list[str]:
         """The variables whose missing values drop a row: those that no term fills in."""
         return [
@@ -186,6 +212,13 @@ class Design:
             source = self._source(code)
             read = [name for name in names_in(source)[0] if name in self._readers]
             if new := pooled_source(code, source, read, frame, rows, self.environment):
+                if self.shifts and any(
+                    not name_of(c.args[0]) for c in shift_calls(parse_code(code))
+                ):
+                    raise OrthoError(
+                        f"The term {code!r} reads all the rows, so it has no lag. Compute it as a "
+                        "column first."
+                    )
                 design.pooled[code], design.sources[code] = read, new
                 added = [name for name in names_in(new)[0] if name in frame.columns]
                 design.variables = list(dict.fromkeys([*design.variables, *added]))

@@ -8,8 +8,8 @@ from orthofe.errors import OrthoError
 from orthofe.formula.syntax import QUOTED
 
 _LAG = (
-    "Compute it as a column first, as df.sort_values('year').groupby('id').x.shift() does where no "
-    "period is skipped. For the lagged outcome of a logit or probit, pass lags=1 with time."
+    "Write lag(x), lag(x, 2), lead(x) or diff(x), with one term for each lag, and pass time='year' "
+    "unless time is among the effects."
 )
 _EFFECTS = "Name the effects after a bar, as in 'y ~ x | id + year'."
 _INSTRUMENTS = "Instruments go last, as in 'y ~ x | id | d ~ z'."
@@ -21,6 +21,8 @@ _COVARIANCE = "Pass cluster='state' to fit for clustered errors, or cov_type='ro
 
 # Text that no formula can hold outside quotes.
 _PATTERNS = {
+    r"\b([lfd]|lag|lead|diff)\([^()]*(\([^()]*\))?, *-?\d+ *: *-?\d|\b[LFDlfd]\([\d /]+\)\.": _LAG,
+    r"\b[LFDSlfd]+\d*\.\(|\b(plm|dplyr|stats)::": _LAG,
     "#": "Write a:b for Stata's c.a#c.b, a*b for c.a##c.b, and C(a) for i.a.",
     r"\w\$\w": "Name a column by itself, without its frame.",
     r"[~+]\s*\([\w\s+]+\)\s*\^": "Write (a + b)**2 for all pairs, and I((a + b)**2) for a square.",
@@ -34,7 +36,7 @@ _PATTERNS = {
     r"[~+]\s*[(\[][\w\s+]*\w\s*[=~](?!=)": _INSTRUMENTS,
 }
 _NAMES = {
-    "l lag f lead d diff shift": _LAG,
+    "l f d L F D shift Lag Lead Diff": _LAG,
     "EntityEffects TimeEffects FixedEffects fe strata absorb": _EFFECTS,
     "cluster": _CLUSTER,
     "sw sw0 csw csw0 mvsw": _SEVERAL,
@@ -99,7 +101,7 @@ def _prefix_hint(prefix: str, column: str) -> str | None:
         return f"Write C({column}) for a factor, and {column} for a number."
     if base := re.fullmatch(r"i?b(\d+)", prefix):
         return f"Write i({column}, ref={base[1]})."
-    return _LAG if re.fullmatch(r"[LFDlfd]+\d*", prefix) else None
+    return _LAG if re.fullmatch(r"([LFDSlfd]\d*)+", prefix) else None
 
 
 def check_operators(code: str, tree: ast.expr) -> None:

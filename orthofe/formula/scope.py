@@ -23,6 +23,7 @@ from orthofe.errors import OrthoError, unknown
 from orthofe.formula.callables import Borrowed
 from orthofe.formula.factor import Computation, as_column
 from orthofe.formula.habits import check_name, check_operators
+from orthofe.formula.shifts import SHIFTING, Shifter, shift_calls
 from orthofe.formula.spellings import DECLARING, FUNCTIONS, Spellings
 from orthofe.formula.syntax import (
     name_of,
@@ -60,6 +61,7 @@ class Scope:
         self.frame, self.caller, self.environment = frame, caller, environment_of(caller)
         self.given = set(column_names(frame))
         self.namespace: dict[str, Borrowed] = {}
+        self.shifter = Shifter([name for name in SHIFTING if not callable(caller.get(name))])
 
     @property
     def spellings(self) -> Spellings:
@@ -75,7 +77,7 @@ class Scope:
         self._check(code, tree)
         found: dict[int, str] = {}
         self._capture(tree, None, found)
-        tree = substitute(tree, lambda node: found.get(id(node)))
+        tree = self._shifted(code, substitute(tree, lambda node: found.get(id(node))))
         source = code if ast.dump(tree) == written else ast.unparse(tree)
         values, called = names_in(source)
         columns = set(column_names(self.frame))
@@ -83,6 +85,21 @@ class Scope:
             if name in self.caller and name not in _RESERVED and name not in self.namespace:
                 self.namespace[name] = Borrowed(name, self.caller[name])
         return source
+
+    def _shifted(self, code: str, tree: ast.expr) -> ast.expr:
+        if not (
+            calls := [c for c in shift_calls(tree) if name_of(c.func) in self.shifter.functions]
+        ):
+            return tree
+        for node in (node for call in calls for node in ast.walk(call)):
+            function = name_of(node.func) if isinstance(node, ast.Call) else None
+            if hasattr(self.environment.namespace.get(function), _STATEFUL):
+                raise OrthoError(
+                    f"In the term {code!r}, {function}() reads all the rows. Put it outside, as in "
+                    f"{function}(lag(x)), or compute it as a column first."
+                )
+        constants = {name: value.get() for name, value in self.namespace.items()}
+        return self.shifter.rewritten(tree, set(column_names(self.frame)), constants)
 
     def _on_all_rows(self, node: ast.expr) -> Any:
         source = self.resolve(code := ast.unparse(node))
@@ -105,6 +122,7 @@ class Scope:
                     f"{code} after the bar."
                 )
         values, called = names_in(ast.unparse(tree))
+        called = [name for name in called if name not in SHIFTING]
         for name in [*(name for name in values if name not in self.given), *called]:
             if name in _BUILT_IN or hasattr(builtins, name):
                 known = name in self.caller or name != name_of(tree)

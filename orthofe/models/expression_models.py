@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import pandas as pd
 
-from orthofe.columns.frame import as_frame
+from orthofe.columns.frame import as_frame, column_names
 from orthofe.estimation.equation import Order, read_order
 from orthofe.formula.design import Design, plain_design
 from orthofe.formula.expression import Expression
 from orthofe.formula.formula import merge_groups, split_formula
+from orthofe.formula.shifts import Shifts, shifted_text
 from orthofe.formula.syntax import shown, without_backquotes
 from orthofe.models.base import OrthoBase, check_keywords
 from orthofe.sample.arrays import array_options, frame_of_arrays, has_labels
@@ -37,6 +38,12 @@ class Written:
     effects: dict[str, int]
     start: dict[str, float]
     options: dict[str, Any]
+    shifts: Shifts = field(default_factory=dict)
+
+    @property
+    def available(self) -> list[Any]:
+        """The columns that expressions may read."""
+        return [*column_names(self.frame), *self.shifts]
 
     @property
     def symbols(self) -> list[str]:
@@ -52,7 +59,9 @@ class Written:
         """Build the sample with these columns, from the options that are left."""
         arguments = Arguments(**self.options)
         return build_sample(
-            Request(self.frame, self.outcome, self.name, "real", columns, arguments)
+            Request(
+                self.frame, self.outcome, self.name, "real", columns, arguments, shifts=self.shifts
+            )
         )
 
 
@@ -87,10 +96,9 @@ class ExpressionModel(OrthoBase):
         frame = as_frame(data)
         outcome = Design.read_outcome(left, frame, namespace)
         options = options | {"groups": merge_groups(factors, options.get("groups"))}
-        written = cls._read(
-            frame, outcome, shown(left), Expression(without_backquotes(right)), options
-        )
-        return cls._from(cls._specify(written), formula)
+        text, shifts = shifted_text(without_backquotes(right), column_names(frame))
+        written = cls._read(frame, outcome, shown(left), Expression(text), options)
+        return cls._from(cls._specify(replace(written, shifts=shifts)), formula)
 
     @classmethod
     def _read(

@@ -134,7 +134,7 @@ class OrthoModel(ExpressionModel):
 
         own = [moment for moment in moments.values() if moment is not None]
         parts = [density, *(part for part in placing.values() if part is not None), *own]
-        available = [name for name in column_names(written.frame) if name != symbol]
+        available = [name for name in written.available if name != symbol]
         known = [*written.symbols, symbol]
         columns = list(dict.fromkeys(c for part in parts for c in part.columns(known, available)))
         elsewhere = {name for moment in own for name in moment.names} - set(written.effects)

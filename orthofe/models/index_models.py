@@ -10,7 +10,7 @@ import pandas as pd
 
 from orthofe.columns.frame import as_frame, is_dask
 from orthofe.engine.threads import one_blas_thread
-from orthofe.errors import OrthoError, check_count
+from orthofe.errors import OrthoError
 from orthofe.estimation.equation import read_order
 from orthofe.families.shares import is_share
 from orthofe.formula.design import Design, plain_design
@@ -21,7 +21,7 @@ from orthofe.partitioned.model import PartitionedModel
 from orthofe.sample.arrays import array_options, frame_of_arrays, has_labels
 from orthofe.sample.build import Arguments, Request, build_sample
 from orthofe.sample.instruments import read_roles
-from orthofe.sample.lags import lag_name, with_lag
+from orthofe.sample.lags import read_lags, with_lags
 from orthofe.sample.outcome import OutcomeKind
 from orthofe.sample.sample import Sample
 from orthofe.specs.base import Specification
@@ -38,6 +38,7 @@ class IndexModel(OrthoBase):
     _family: ClassVar[str]
     _outcome: ClassVar[OutcomeKind]
     _keywords: ClassVar[tuple[str, ...]] = _KEYWORDS
+    _most_lags: ClassVar[int] = 0
 
     def __init__(
         self,
@@ -77,7 +78,8 @@ class IndexModel(OrthoBase):
         formula : str
             ``"y ~ x"``, or ``"y ~ x | id"`` and ``"y ~ x | id + year"`` to name the effects.
             The intercept is dropped when the effects absorb it. Besides patsy's terms it takes
-            ``i()``, ``sunab()``, ``offset()``, ``log()`` and ``| id[t]``, as in fixest.
+            ``i()``, ``sunab()``, ``offset()``, ``log()`` and ``| id[t]``, as in fixest, and
+            ``lag(x)``, ``lag(x, 2)``, ``lead(x)`` and ``diff(x)``, within the unit by ``time``.
             ``"y ~ x | id | d ~ z"`` instruments ``d`` by ``z``.
         data : DataFrame
             A pandas, polars or Dask frame. It is never changed.
@@ -155,13 +157,17 @@ class IndexModel(OrthoBase):
         """Return the arguments of `_restore_specification`."""
         order = cls._default_order if order is None else read_order(order)
         settings: dict[str, Any] = {"family": cls._family}
-        lags = options.pop("lags", 0)
-        if lags is not None and check_count("lags", lags, 0) > 1:
-            raise OrthoError(f"lags must be 0 or 1; got {lags}. Longer lags are not supported.")
-        outcome, name, regressors = designs
+        lags, (outcome, name, regressors) = options.pop("lags", 0), designs
         request = Request(
             frame, outcome, name, cls._outcome, regressors, Arguments(**options), namespace
         )
+        if cls._most_lags:
+            request, lags = read_lags(request, lags)
+        if lags > cls._most_lags:
+            raise OrthoError(
+                f"{cls.__name__} takes lags up to {cls._most_lags}, since the work doubles with "
+                f"each; got {lags}."
+            )
         if formula and formula.instruments:
             if lags:
                 raise OrthoError("Instruments are for static models. Drop them, or lags.")
@@ -171,9 +177,9 @@ class IndexModel(OrthoBase):
         sample = build_sample(request)
         if lags:
             _check_dynamic(sample)
-            time = options.get("time")
-            sample = with_lag(sample, request)
-            settings["clock"] = time if isinstance(time, str) else None
+            sample = with_lags(sample, request, lags)
+            settings["clock"] = sample.calendar and sample.calendar.clock
+            settings |= {"lags": lags} if lags > 1 else {}
         return sample, order, settings
 
     @classmethod
@@ -201,8 +207,6 @@ def _check_dynamic(sample: Sample) -> None:
             "lags=1 needs one panel id with one intercept for each unit, without other factors, "
             "dyads, controls or fe_formula. Put period effects in the formula, as in C(year)."
         )
-    if sample.design and (name := lag_name(sample.endog_name)) in sample.design.variables:
-        raise OrthoError(f"lags=1 adds {name!r} itself, so take it out of the formula.")
 
 
 class OrthoLogit(IndexModel):
@@ -227,7 +231,7 @@ class OrthoLogit(IndexModel):
     """
 
     _family, _outcome = "logit", "binary"
-    _keywords = (*_KEYWORDS, "lags", "trials")
+    _keywords, _most_lags = (*_KEYWORDS, "lags", "trials"), 1
 
 
 class OrthoProbit(IndexModel):
@@ -238,7 +242,7 @@ class OrthoProbit(IndexModel):
     """
 
     _family, _outcome = "probit", "binary"
-    _keywords = (*_KEYWORDS, "lags", "trials")
+    _keywords, _most_lags = (*_KEYWORDS, "lags", "trials"), 1
 
 
 class OrthoPoisson(IndexModel):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-from orthofe.columns.frame import column_names
 from orthofe.errors import OrthoError
 from orthofe.formula.formula import caller_namespace
 from orthofe.models.expression_models import KEYWORDS, ExpressionModel, Written
@@ -72,7 +71,7 @@ class OrthoNLS(ExpressionModel):
 
     @classmethod
     def _specify(cls, written: Written) -> Specification:
-        columns = written.expression.columns(written.symbols, column_names(written.frame))
+        columns = written.expression.columns(written.symbols, written.available)
         written.expression.check_uses(written.symbols)
         if set(columns) & set(written.outcome.variables):
             raise OrthoError(f"The mean cannot depend on the outcome {written.name!r}.")

@@ -27,7 +27,7 @@ ADDED: dict[str, dict[str, Any]] = {
     "sample": dict.fromkeys(
         ("offset_design", "instruments", "instrument_names", "instrument_design", "trials")
     )
-    | {"limits": None, "limit_sources": {}},
+    | {"limits": None, "limit_sources": {}, "calendar": None, "outcome_design": None},
     "options": {"default_clusters": False, "ridge": None},
     "record": {"layout": {}},
     "AverageResults": {"_layout": {}},

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,12 +27,21 @@ from orthofe.columns.ids import IdColumns, encode_dyads, read_groups, repeated_p
 from orthofe.columns.time import read_time
 from orthofe.errors import OrthoError, check_choice, listed
 from orthofe.formula.design import Design
+from orthofe.formula.shifts import Shifts
 from orthofe.formula.terms import parse_terms
+from orthofe.sample.calendar import Calendar, time_among
 from orthofe.sample.censoring import SIDES, both_limits, censored, is_by_row, limits_by_row
 from orthofe.sample.events import without_always_treated
 from orthofe.sample.outcome import OutcomeKind, read_outcome
 from orthofe.sample.sample import Sample
 from orthofe.sample.shares import composition_warnings, read_trials
+from orthofe.sample.shifts import (
+    NO_NEIGHBOUR,
+    add_shifts,
+    no_feedback,
+    past_outcomes,
+    without_neighbours,
+)
 
 MISSING = "missing values"
 NO_EFFECTS = "The model has no effects. Pass groups='id', or write 'y ~ x | id'."
@@ -60,7 +70,11 @@ class Arguments:
 
 @dataclass(frozen=True)
 class Request:
-    """A frame and what to read from it: ``regressors`` is a design, or an expression's columns."""
+    """A frame and what to read from it: ``regressors`` is a design, or an expression's columns.
+
+    ``shifts`` are the lags and leads among those columns. ``feedback`` says that the model allows
+    regressors that are made from the outcome's lags.
+    """
 
     frame: pd.DataFrame
     outcome: Design
@@ -70,6 +84,16 @@ class Request:
     arguments: Arguments
     namespace: Mapping[str, Any] = field(default_factory=dict)
     instruments: Design | None = None
+    shifts: Shifts = field(default_factory=dict)
+    feedback: bool = False
+
+    @cached_property
+    def clocks(self) -> list[Any]:
+        """What may be time: the argument, or else columns among the effects and the dummies."""
+        if self.arguments.time is not None:
+            return [self.arguments.time]
+        declared = self.regressors.declared if isinstance(self.regressors, Design) else []
+        return time_among(self.frame, read_groups(self.frame, self.arguments.groups), declared)
 
 
 def build_sample(request: Request) -> Sample:
@@ -87,11 +111,12 @@ def build_sample(request: Request) -> Sample:
     design = request.regressors if isinstance(request.regressors, Design) else None
     plain = [] if isinstance(request.regressors, Design) else list(request.regressors)
     subset = read_subset(frame, arguments.subset)
-    outcome_design = request.outcome.pool(frame, subset)
     others = loading_design, control_design, request.instruments
     if any(d and d.read_offsets(frame, request.namespace) for d in others):
         raise OrthoError("offset() belongs among the regressors, before the formula's bar.")
     offset_design = design and design.read_offsets(frame, request.namespace)
+    calendar = _read_shifts(request, [d for d in (offset_design, *others) if d], factors, subset)
+    outcome_design = request.outcome.pool(frame, subset)
     pooled = [d and d.pool(frame, subset) for d in (design, offset_design, *others)]
     design, offset_design, loading_design, control_design, instruments = pooled
     designs = [d for d in (outcome_design, *pooled) if d]
@@ -115,7 +140,8 @@ def build_sample(request: Request) -> Sample:
     ]
     if controls is not None:
         flags.append(("controls", np.isnan(abs(controls) @ np.ones(controls.shape[1]))))
-    keep, dropped = _mask(subset, flags, arguments.missing)
+    lacking = calendar and without_neighbours(calendar, required)
+    keep, dropped = _mask(subset, lacking, flags, arguments.missing)
     if "weights" in extras:
         keep = _drop(keep, _zero_weights(extras["weights"], keep), "zero weight", dropped)
     if not keep.all():
@@ -163,8 +189,9 @@ def build_sample(request: Request) -> Sample:
         control_design=control_design and control_design.fit(columns, bool(factors or ends)),
         missing=arguments.missing,
         dropped=dropped,
-        notes=[*notes, *on_limits],
-        warnings=warnings,
+        notes=[*notes, *on_limits, *(calendar.notes if calendar else ())],
+        warnings=[*warnings, *(calendar.warnings if calendar else ())],
+        calendar=calendar,
     ).evaluated()
     if design:
         absorbs = _absorbs_intercept(sample)
@@ -175,6 +202,24 @@ def build_sample(request: Request) -> Sample:
     if request.kind == "binary" and (found := composition_warnings(sample.endog, sample.factors)):
         sample = replace(sample, warnings=[*sample.warnings, *found])
     return sample.without_copies()
+
+
+def _read_shifts(
+    request: Request, others: list[Design], factors: list[IdColumns], subset: Array
+) -> Calendar | None:
+    """Add the lags and leads that any design reads to the frame, and look for the outcome's."""
+    regressors, outcome = request.regressors, request.outcome
+    designs = [outcome, *others, *([regressors] if isinstance(regressors, Design) else [])]
+    shifts = request.shifts | {name: one for d in designs for name, one in d.shifts.items()}
+    if not shifts:
+        return None
+    variables = regressors.variables if isinstance(regressors, Design) else list(regressors)
+    beside = [name for design in others for name in design.variables]
+    past = past_outcomes(outcome.variables, [*variables, *beside], shifts)
+    if refused := [name for name in past if name in beside or not request.feedback]:
+        raise no_feedback(refused, " outside the regressors" * request.feedback)
+    calendar = add_shifts(request.frame, shifts, factors, request.clocks, subset)
+    return replace(calendar, past_outcomes=past)
 
 
 def _with_regressors(sample: Sample) -> Sample:
@@ -195,11 +240,13 @@ def _with_regressors(sample: Sample) -> Sample:
 
 
 def _mask(
-    keep: Array, flags: list[tuple[str, Array]], missing: str
+    keep: Array, lacking: Array | None, flags: list[tuple[str, Array]], missing: str
 ) -> tuple[Array, dict[str, int]]:
     dropped = {"outside subset": int((~keep).sum())} if not keep.all() else {}
     if not keep.any():
         raise OrthoError("subset selects no rows.")
+    if lacking is not None and not (keep := _drop(keep, lacking, NO_NEIGHBOUR, dropped)).any():
+        raise OrthoError("No row has all the formula's lags and leads. Use fewer, or shorter ones.")
     counts = {name: int(count) for name, flag in flags if (count := (flag & keep).sum())}
     absent = np.any([flag for _, flag in flags], axis=0)
     where = ", ".join(f"{name!r} ({count:,} rows)" for name, count in counts.items())

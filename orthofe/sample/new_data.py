@@ -1,6 +1,7 @@
 """Other values of the sample's variables, for predictions, counterfactuals and partial effects."""
 
 from collections.abc import Collection, Iterable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from orthofe.columns.ids import Ids, read_groups
 from orthofe.errors import OrthoError, listed, unknown, warn
 from orthofe.formula.design import Design
 from orthofe.sample.build import total_offset
+from orthofe.sample.calendar import Calendar
 from orthofe.sample.censoring import SIDES, is_by_row, limits_by_row
 from orthofe.sample.sample import Sample
 
@@ -37,10 +39,35 @@ class NewRows:
         return len(self.frame)
 
     def column(self, name: str) -> pd.Series:
-        """Return a column that the model reads."""
+        """Return a column that the model reads; a lag or a lead is built unless it is given."""
         if name not in column_names(self.frame):
+            if (calendar := self.sample.calendar) and name in calendar.shifts:
+                variable, back = calendar.shifts[name]
+                return self.calendar.shifted(self.column(variable), back)
             raise OrthoError(f"The new data lack the column {name!r}, which the model needs.")
         return read_column(self.frame, name, "the new data")
+
+    @property
+    def are_fitted(self) -> bool:
+        """Whether these are the rows of the data that the model was given."""
+        shared = [name for name in self.frame.columns if name in self.sample.frame.columns]
+        return bool(shared) and self.frame[shared].equals(self.sample.frame[shared])
+
+    @cached_property
+    def calendar(self) -> Calendar:
+        """The rows' places in time."""
+        sample = self.sample
+        assert sample.calendar is not None
+        named = {sample.calendar.clock, *sample.unit.keys} <= set(column_names(self.frame))
+        if not (named and sample.unit.keys) and self.are_fitted:
+            return sample.calendar
+        calendar = sample.calendar.of_new_rows(sample.unit, sample.frame, self.frame)
+        if (calendar.back(1) < 0).all():
+            warn(
+                "No two rows of a unit in the new data are consecutive. Pass the rows that lags "
+                "and leads read too, or give those as columns, such as 'lag(x)'."
+            )
+        return calendar
 
     def matrix(self, design: Design, among: Array | None = None) -> Array:
         """Build a design on these rows, or the masked ones; NaN where a variable is missing."""
@@ -58,8 +85,7 @@ class NewRows:
     def from_sample(self, values: Array, what: str, fill: float) -> Array:
         """Reuse values that the model got as an array, if these are the rows it was fitted to."""
         sample, frame = self.sample, self.frame
-        shared = [name for name in frame.columns if name in sample.frame.columns]
-        if not (shared and frame[shared].equals(sample.frame[shared])):
+        if not self.are_fitted:
             raise OrthoError(
                 f"The model's {what} came as an array, not a column name. Pass {what}= to predict "
                 "too."
@@ -182,12 +208,18 @@ def _as_rows(sample: Sample, data: Any) -> pd.DataFrame:
 
 
 def changed_columns(sample: Sample, data: Any, variables: Iterable[str]) -> dict[str, pd.Series]:
-    """Read new values of variables on the sample's rows, from a frame or a dict of changes."""
+    """Read new values of variables on the sample's rows, from a frame or a dict of changes.
+
+    Lags and leads follow their variable, unless they are given values of their own.
+    """
     variables = list(dict.fromkeys(variables))
+    shifts = sample.calendar.shifts if sample.calendar else {}
+    followers = {name: shifts[name] for name in variables if name in shifts}
+    originals = [variable for variable, _ in followers.values()]
     if isinstance(data, Mapping):
         changes = {}
         for name, value in data.items():
-            if name not in variables:
+            if name not in variables and name not in originals:
                 raise unknown("variable", name, variables)
             changes[name] = (
                 sample.column(value, name) if np.ndim(value) else pd.Series([value] * len(sample))
@@ -202,12 +234,21 @@ def changed_columns(sample: Sample, data: Any, variables: Iterable[str]) -> dict
                         f"new_data must keep each row's {ids.name!r}, since a row keeps its "
                         "effects. Change only the covariates, and keep the data's index."
                     )
-        if lacking := [name for name in variables if name not in column_names(frame)]:
+        given = column_names(frame)
+        read = [followers[n][0] if n in followers and n not in given else n for n in variables]
+        if lacking := [name for name in dict.fromkeys(read) if name not in given]:
             raise OrthoError(
                 f"new_data lacks the columns {listed(lacking)}. Pass the whole frame with some "
                 "values changed, or a dict of the changes alone."
             )
-        changes = {name: read_column(frame, name, "new_data") for name in variables}
+        changes = {name: read_column(frame, name, "new_data") for name in read}
+    for name, (variable, back) in followers.items():
+        if variable in changes and name not in changes:
+            assert sample.calendar is not None
+            column = _on_all_rows(sample, data, variable, changes[variable])
+            shifted = sample.calendar.shifted(column, back)
+            changes[name] = shifted.iloc[sample.positions].reset_index(drop=True)
+    changes = {name: column for name, column in changes.items() if name in variables}
     for name, column in changes.items():
         if (lost := is_missing(column) & ~is_missing(sample.column(name, name))).any():
             raise OrthoError(
@@ -216,11 +257,28 @@ def changed_columns(sample: Sample, data: Any, variables: Iterable[str]) -> dict
     return changes
 
 
+def _on_all_rows(sample: Sample, data: Any, name: str, changed: pd.Series) -> pd.Series:
+    """Return a changed variable in all the frame's rows; those that ``data`` lacks keep theirs."""
+    if isinstance(data, Mapping):
+        value = data[name] if np.ndim(data[name]) else [data[name]] * len(sample.frame)
+        return read_column(sample.frame, value, name)
+    frame, old = _as_rows(sample, data), read_column(sample.frame, name, name)
+    if _has_all_rows(sample, data, frame):
+        return read_column(frame, name, name)
+    if sample.frame.index.is_unique and frame.index.is_unique:
+        found, changed = frame.index.get_indexer(sample.frame.index), read_column(frame, name, name)
+    else:
+        found = pd.Index(sample.positions).get_indexer(np.arange(len(old)))
+    rows = np.where(found < 0, len(changed) + np.arange(len(old)), found)
+    return pd.concat([changed, old]).iloc[rows].reset_index(drop=True)
+
+
 def check_unread_changes(sample: Sample, data: Any, read: Collection[str]) -> None:
     """Warn of changed columns that the model does not read; raise if an array may come from one."""
     if isinstance(data, Mapping):
         return
     new, old = _same_rows(sample, data), sample.frame.iloc[sample.positions]
+    read = [*read, *(sample.calendar.originals(read) if sample.calendar else ())]
     single = [frame.columns.drop_duplicates(keep=False) for frame in (new, old)]
     unread = [name for name in single[0].intersection(single[1]) if name not in read]
     if not (changed := [name for name in unread if _differ(new[name], old[name])]):
@@ -249,9 +307,13 @@ def _differ(new: pd.Series, old: pd.Series) -> bool:
     return any(not np.array_equal(a, b) for a, b in zip(new[known], old[known]))
 
 
+def _has_all_rows(sample: Sample, data: Any, frame: pd.DataFrame) -> bool:
+    unlabelled = not isinstance(data, pd.DataFrame) and len(frame) == len(sample.frame)
+    return unlabelled or frame.index.equals(sample.frame.index)
+
+
 def _same_rows(sample: Sample, data: Any) -> pd.DataFrame:
     frame = _as_rows(sample, data)
-    unlabelled = not isinstance(data, pd.DataFrame) and len(frame) == len(sample.frame)
-    if unlabelled or frame.index.equals(sample.frame.index):
+    if _has_all_rows(sample, data, frame):
         return frame.iloc[sample.positions]
     return align(sample.index, frame, "new_data")

@@ -12,6 +12,7 @@ from orthofe.arrays import Array
 from orthofe.columns.frame import frame_of, is_bulky, read_column
 from orthofe.columns.ids import Ids
 from orthofe.formula.design import Design
+from orthofe.sample.calendar import Calendar
 
 _BY_ROW = (
     "positions",
@@ -34,7 +35,7 @@ _DESIGNS = {
     "control_design": ("controls", "control_names"),
     "instrument_design": ("instruments", "instrument_names"),
 }
-_ALL_DESIGNS = (*_DESIGNS, "offset_design")
+_ALL_DESIGNS = (*_DESIGNS, "offset_design", "outcome_design")
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,9 @@ class Sample:
     limits : ndarray or None
         A censored outcome's (rows, 2) lower and upper limits. ``limit_sources`` says which of the
         two differ by row, and their columns, as ``offset_sources`` does.
+    calendar : Calendar or None
+        The place in time of the frame's rows, if the model has lags or leads. Where it has lags of
+        the outcome or feedback, ``time`` counts its periods and ``outcome_design`` is kept.
     dropped : dict
         The number of the user's rows left out, by reason.
     """
@@ -91,6 +95,8 @@ class Sample:
     instrument_names: list[str] | None = None
     instrument_design: Design | None = None
     offset_design: Design | None = None
+    outcome_design: Design | None = None
+    calendar: Calendar | None = None
     missing: str = "drop"
     dropped: dict[str, int] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -108,6 +114,12 @@ class Sample:
     def is_panel(self) -> bool:
         """Whether the effects form one block for each level of one id."""
         return len(self.factors) == 1 and self.dyads is None and self.controls is None
+
+    @property
+    def unit(self) -> Ids:
+        """The factor within which lags are taken."""
+        name = self.calendar and self.calendar.unit
+        return next((ids for ids in self.factors if ids.name == name), self.factors[0])
 
     @property
     def id_sets(self) -> list[Ids]:
@@ -190,7 +202,7 @@ class Sample:
     def state(self) -> dict[str, Any]:
         """Return plain data for saving."""
         state: dict[str, Any] = dict(vars(self), factors=[vars(factor) for factor in self.factors])
-        state |= {name: state[name] and vars(state[name]) for name in _OPTIONAL_IDS}
+        state |= {name: state[name] and vars(state[name]) for name in (*_OPTIONAL_IDS, "calendar")}
         if sparse.issparse(self.controls):
             state["controls"] = (*sparse.find(self.controls), self.controls.shape)
         return state | {name: state[name] and state[name].state() for name in _ALL_DESIGNS}
@@ -201,6 +213,7 @@ class Sample:
         fields = dict(state)
         fields["factors"] = tuple(Ids(**factor) for factor in state["factors"])
         fields |= {name: state[name] and Ids(**state[name]) for name in _OPTIONAL_IDS}
+        fields["calendar"] = state["calendar"] and Calendar(**state["calendar"])
         if isinstance(state["controls"], tuple):
             rows, columns, values, shape = state["controls"]
             fields["controls"] = sparse.csr_array((values, (rows, columns)), shape=shape)

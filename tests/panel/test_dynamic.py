@@ -222,7 +222,7 @@ def test_what_cannot_be_done_is_refused():
     with pytest.raises(OrthoError, match=r"2\^29 of them"):
         dynamic(dynamic_panel(30, 30), order="full").fit()
     for bad, formula, options, message in [
-        (data, "y ~ x | id", {"lags": 2}, "lags must be 0 or 1"),
+        (data, "y ~ x | id", {"lags": 4}, "takes lags up to"),
         (data, "y ~ x | id + t", {}, r"C\(year\)"),
         (data, "y ~ x | id", {"fe_formula": "1 + t"}, "one intercept"),
         (data.assign(t=data.t // 2), "y ~ x | id", {}, "time repeats"),
