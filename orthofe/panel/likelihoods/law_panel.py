@@ -17,6 +17,7 @@ from orthofe.panel.regressors import Columns, Dummies
 
 # Stands in for infinite effects where there are several, whose differences would be undefined.
 _ENDLESS = 1e6
+_ROUNDING = 1e-20
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,9 @@ class LawPanel(CentredPanel):
             rest = rest - rest.mean(axis=0)
             gram += block.regressors.net(ones).gram(ones)
             right, squares = right + block.regressors.total(rest), squares + (rest**2).sum()
-        beta = invert_stacked(gram[..., None])[..., 0] @ right
+        # These rows may leave only rounding error of a column, as of a mostly censored cell.
+        floor = np.diag(_ROUNDING * rows.sum() * self.layout.magnitudes**2)
+        beta = invert_stacked((gram + floor)[..., None])[..., 0] @ right
         if freedom > 5 * len(slots) and (left := squares - beta @ right) > 1e-12 * squares:
             self.starting_theta[slots], self.starting_theta[self.extras] = beta, left / freedom
 
