@@ -59,7 +59,9 @@ class Solution(Root):
     warnings: list[str] = field(default_factory=list)
 
     def solve_bread(self, right: Array) -> Array:
-        """Apply minus the inverse Jacobian; NaN if it is singular."""
+        """Apply minus the inverse Jacobian; NaN if it is singular, or if there is no root."""
+        if self.lost:
+            return np.full(right.shape, np.nan)
         bread = self.linearization.bread
         try:
             with np.errstate(all="ignore"):
@@ -131,9 +133,7 @@ def find_root(
     top = order if isinstance(order, int) and first.at_order(0) is not None else 0
     root = climb(start, [2] if top > 2 else [], direct=top <= 3)
     parts = added.parts
-    # A small maxiter is the user's own limit; running into the default is being lost.
-    cut_short = not root.converged and root.iterations >= maxiter and maxiter < 100
-    if not (_is_regular(root) or cut_short):
+    if root.lost or (root.converged and not _is_regular(root)):
         retries = [(start, range(top))] if top else []
         retries += [(other, range(0)) for other in first.other_starts()]
         for theta, orders in retries:

@@ -1,7 +1,7 @@
 """The root finder that every estimating equation shares."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,13 +20,17 @@ _SURE = 0.3
 
 @dataclass(frozen=True)
 class Root:
-    """Where the solver stopped, the equation there, and the step it would take next."""
+    """Where the solver stopped, the equation there, and the step it would take next.
+
+    It is ``lost`` if it stopped short of a root for another reason than the user's own limit.
+    """
 
     theta: Array
     linearization: Linearization
     converged: bool
     iterations: int
     step: Array
+    lost: bool = field(default=False, kw_only=True)
 
 
 def solve(
@@ -81,7 +85,10 @@ def solve(
                     stop = True
             if stop and exact is not None:
                 stalled = iterations < maxiter and length <= _NOISE
-                return Root(theta, exact, length <= tol or stalled, iterations, step)
+                converged = length <= tol or stalled
+                # A small maxiter is the user's own limit; running into the default is being lost.
+                lost = not converged and (iterations < maxiter or maxiter >= 100)
+                return Root(theta, exact, converged, iterations, step, lost=lost)
             if not stop:
                 move, iterations = share * step, iterations + 1
                 theta, radius = theta + move, max(_FIRST_RADIUS, 2 * share * length)

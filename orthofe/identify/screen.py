@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from orthofe.arrays import Array, net_within, some_codes, whitener
+from orthofe.arrays import Array, net_within, one_for_each, some_codes, whitener
+from orthofe.columns.stored import is_same
 from orthofe.crossed.algebra import EffectDesign, residualize
 from orthofe.crossed.effects import CrossedEffects
 from orthofe.crossed.mle import prune
@@ -126,6 +127,20 @@ def collinear(sample: Sample, within: list[Array]) -> Collinearity:
     return find_collinear(within, sample.exog, np.isin(sample.names, names))
 
 
+def _how_absorbed(sample: Sample, column: Array) -> str:
+    """Say why the effects leave nothing of a regressor."""
+    if sample.is_panel and sample.loadings is None:
+        return "constant within the units that are informative"
+    for ids in sample.factors:
+        if is_same(one_for_each(ids.codes, column)[ids.codes], column).all():
+            return f"constant within each level of {ids.name!r}"
+    if sample.is_panel:
+        return "in each unit that is informative, a sum of the terms of fe_formula"
+    parts = [f"each {ids.name!r}" for ids in sample.id_sets]
+    parts += ["the controls"] * (sample.controls is not None)
+    return f"in the rows that are informative, a sum of parts for {' and '.join(parts)}"
+
+
 def describe_dropped(sample: Sample, found: Collinearity) -> tuple[list[str], list[str]]:
     """Return the notes and the warnings that name the dropped regressors."""
     names = np.array(sample.names, dtype=object)
@@ -133,11 +148,12 @@ def describe_dropped(sample: Sample, found: Collinearity) -> tuple[list[str], li
     warnings: list[str] = []
     # An intercept that the effects absorb, or a slope that they vary, is no surprise.
     expected = np.array([n in sample.loading_names or n == "const" for n in names], dtype=bool)
-    absorbed = "absorbed by the fixed effects (constant within the units that are informative)"
-    collinear = "collinear with the fixed effects and the other regressors"
-    reasons = {absorbed: found.absorbed, collinear: ~found.kept & ~found.absorbed}
+    reasons = np.full(len(names), "", dtype=object)
+    reasons[~found.kept] = "collinear with the fixed effects and the other regressors"
+    for j in np.flatnonzero(found.absorbed):
+        reasons[j] = f"absorbed by the fixed effects ({_how_absorbed(sample, sample.exog[:, j])})"
     for kind, which in ((warnings, ~expected), (notes, expected)):
-        lost = {reason: names[columns & which] for reason, columns in reasons.items()}
+        lost = {why: names[(reasons == why) & which] for why in sorted(set(reasons) - {""})}
         if sentences := [f"Dropped {listed(own)}: {why}." for why, own in lost.items() if len(own)]:
             kind.append(" ".join(sentences))
     return notes, warnings

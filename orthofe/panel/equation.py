@@ -15,6 +15,7 @@ from orthofe.estimation.equation import Equation, Linearization
 from orthofe.estimation.problem import Fold
 from orthofe.estimation.solver import solve
 from orthofe.estimation.usage import Reason
+from orthofe.panel.ascent import climbed
 from orthofe.panel.modes import pooled_fit
 from orthofe.panel.projected_score import Conditional, ConditionalPoisson, ProjectedScore
 
@@ -124,7 +125,11 @@ class PanelEquation(Equation):
     def other_starts(self) -> list[Array]:
         # A first part's MLE overshoots, often onto a stretch where the equation is flat.
         index_model = self.panel.concave and not self.panel.n_variances
-        return [self.start / 2, 0 * self.start] if index_model and self.start.any() else []
+        starts = [self.start / 2, 0 * self.start] if index_model and self.start.any() else []
+        if index_model and self.step.is_mle and isinstance(self.score, ProjectedScore):
+            self.step.reference.restart()
+            starts.insert(0, climbed(self.blocks, self.step.reference, self.start))
+        return starts
 
     def rough_jacobian(self, theta: Array) -> Array | None:
         return self.score.rough_jacobian(theta)

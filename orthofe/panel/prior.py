@@ -275,6 +275,7 @@ class _Pilot:
         state = self.theta, self.coefficients, self.effects
         reach = quadratic_stacked(typical[..., None], steps[2])
         safe = np.isfinite(reach).all() and reach.max() < (1.0 if self.panel.concave else 0.01)
+        safe = safe and self.panel.admissible(self.theta + 2 * steps[0])
         current, share = 0.0 if safe else self._objective(precision), self.relaxation
         for _ in range(12):
             self.theta, self.coefficients, self.effects = (

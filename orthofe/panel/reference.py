@@ -25,6 +25,11 @@ class Modes:
     def __init__(self, blocks: Sequence[Block], prior: Prior, rows: Array | None = None) -> None:
         self.blocks, self.prior, self.rows = blocks, prior, rows
         self._lengths: Array | None = None
+        self.restart()
+
+    def restart(self) -> None:
+        """Forget the earlier searches, which may have ended far off."""
+        prior = self.prior
         self.unsettled = np.zeros(prior.mean.shape[1], dtype=bool)
         # Searches start from a point the solver accepted, never from a wild trial.
         self._anchor = prior.theta, prior.modes, prior.slope

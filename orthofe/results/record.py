@@ -13,6 +13,7 @@ from orthofe.estimation.covariance import Sandwich
 from orthofe.estimation.fitting import Solution
 from orthofe.identify.screen import effect_design
 from orthofe.inference.fit import Fit
+from orthofe.inference.other_orders import working_order
 from orthofe.results.checks.instruments import diagnose
 from orthofe.results.event_study import studies_of_terms
 from orthofe.sample.clock import dummy_terms, is_time
@@ -201,9 +202,14 @@ def failure(fit: Fit, solutions: Sequence[Solution]) -> str:
         if solution.iterations >= fit.options.maxiter
         else "no step reduced the equation, which may have no root"
     )
+    remedy = "Raise maxiter."
+    if solution.lost:
+        remedy = "Look for terms that predict the outcome perfectly, or try other start_params."
+        if (order := working_order(fit)) is not None:
+            biased = ", though it keeps the bias of the MLE" * (order == 1)
+            remedy = f"Refit with order={order!r}, which converges on these data{biased}."
     return (
         f"The solver did not converge{where}: "
         f"{cause}. Still moving: {', '.join(moving[:8]) or 'unreported effects'}. Do not use these "
-        "estimates. Raise maxiter, lower the order, or look for terms that predict the outcome "
-        "perfectly."
+        f"estimates. {remedy}"
     )
