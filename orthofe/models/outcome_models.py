@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,6 +16,7 @@ from orthofe.models.index_models import IndexModel
 from orthofe.results.averaging.request import read_order
 from orthofe.results.outcomes import outcome_results
 from orthofe.sample.build import Arguments, Request, build_sample
+from orthofe.sample.censoring import SIDES, is_by_row, read_limit
 from orthofe.sample.outcome import Categories, OutcomeKind
 from orthofe.sample.sample import Sample
 from orthofe.specs.index.laws import LawSpecification
@@ -162,27 +162,21 @@ class OrthoTobit(OutcomeModel):
 
     Parameters
     ----------
-    lower, upper : float or None
-        The values at which the outcome is censored, by default 0 and None.
+    lower, upper : float, str, array_like or None
+        The values at which the outcome is censored, by default 0 and None. A column gives each
+        row its own, and is infinite where a row has none.
     """
 
     _family, _keywords = "tobit", (*_KEYWORDS, "offset", "lower", "upper")
 
     @classmethod
     def _read_law(cls, options: dict[str, Any]) -> tuple[OutcomeKind, dict[str, Any]]:
-        lower = _read_limit("lower", options.pop("lower", 0), -np.inf)
-        upper = _read_limit("upper", options.pop("upper", None), np.inf)
-        if lower is not None and upper is not None and lower >= upper:
+        lower = options["lower"] = read_limit("lower", options.get("lower", 0))
+        upper = options["upper"] = read_limit("upper", options.get("upper"))
+        if isinstance(lower, float) and isinstance(upper, float) and lower >= upper:
             raise OrthoError(
                 f"lower={lower:g} must be under upper={upper:g}. With no lower limit, pass "
                 "lower=None."
             )
-        return "real", {"lower": lower, "upper": upper}
-
-
-def _read_limit(name: str, value: Any, none: float) -> float | None:
-    if value is None or (isinstance(value, Real) and value == none):
-        return None
-    if not isinstance(value, Real) or not np.isfinite(float(value)):
-        raise OrthoError(f"{name} must be one number, or None for no limit; got {value!r:.60}.")
-    return float(value)
+        # The sample holds the limits that differ by row.
+        return "real", {name: None if is_by_row(options[name]) else options[name] for name in SIDES}

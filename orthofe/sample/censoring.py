@@ -118,14 +118,20 @@ def _heap_warnings(endog: Array, option: str, limit: Any, name: str) -> list[str
     ]
 
 
+def check_order(lower: Any, upper: Any, length: int) -> tuple[Any, Any]:
+    """Return the limits, infinite for None, and raise unless the lower is under the upper."""
+    low, high = -np.inf if lower is None else lower, np.inf if upper is None else upper
+    if (crossed := np.broadcast_to(low >= high, length)).any():
+        raise OrthoError(
+            f"lower must be under upper, but is not in {crossed.sum():,} rows. With no lower "
+            "limit, pass lower=None; its default is 0."
+        )
+    return low, high
+
+
 def check_limits(endog: Array, lower: Any, upper: Any, name: str) -> None:
     """Raise unless a censored outcome stays within its limits, and is sometimes inside them."""
-    low, high = -np.inf if lower is None else lower, np.inf if upper is None else upper
-    if (crossed := np.broadcast_to(low >= high, endog.shape)).any():
-        raise OrthoError(
-            f"lower must be under upper, but is not in {crossed.sum():,} "
-            "rows. With no lower limit, pass lower=None; its default is 0."
-        )
+    low, high = check_order(lower, upper, len(endog))
     for option, limit, beyond in (("lower", lower, endog < low), ("upper", upper, endog > high)):
         if beyond.any():
             shown = f"its {option} limit" if np.ndim(limit) else f"{option}={limit!r}"

@@ -201,21 +201,3 @@ def check_categories(endog: Array, labels: list[Any], name: str) -> None:
             + " With two categories left, OrthoLogit fits too."
             * (len(labels) - len(empty) == 2)
         )
-
-
-def check_limits(endog: Array, lower: float | None, upper: float | None, name: str) -> None:
-    """Raise unless a censored outcome stays within its limits, and is sometimes inside them."""
-    low, high = -np.inf if lower is None else lower, np.inf if upper is None else upper
-    for option, limit, beyond in (("lower", lower, endog < low), ("upper", upper, endog > high)):
-        if beyond.any():
-            raise OrthoError(
-                f"The outcome {name!r} passes {option}={limit!r} in {beyond.sum():,} rows, with "
-                f"values such as {listed(np.unique(endog[beyond])[:3])}. Set {option} to the value "
-                f"at which it is censored, or to None; to censor it there, clip it first. For an "
-                "outcome that is not censored use OrthoOLS."
-            )
-    if not ((low < endog) & (endog < high)).any():
-        raise OrthoError(
-            f"The outcome {name!r} is at a limit in every row, so its variance has no estimate. "
-            "For an outcome with two values use OrthoProbit."
-        )

@@ -25,9 +25,10 @@ from orthofe.identify.category_screen import check_choices, check_cuts
 from orthofe.panel.law_effects import LawEffects
 from orthofe.panel.likelihoods.law_panel import LawPanel, LawRows
 from orthofe.panel.regressors import Dummies
+from orthofe.sample.censoring import both_limits, check_limits, check_order
 from orthofe.sample.effects import EffectSet
 from orthofe.sample.new_data import NewRows, SampleRows
-from orthofe.sample.outcome import check_categories, check_limits
+from orthofe.sample.outcome import check_categories
 from orthofe.sample.sample import Sample
 from orthofe.specs.index.base import IndexBased
 from orthofe.specs.index.instruments import ControlFunction
@@ -41,8 +42,9 @@ def _read_law(sample: Sample, law: str, **options: Any) -> Law:
     if law == "negative binomial":
         return NegativeBinomial(float(endog.mean()))
     if law == "tobit":
-        check_limits(endog, options["lower"], options["upper"], name)
-        return Tobit(**options)
+        limits = both_limits(options, sample.limits, sample.limit_sources)
+        check_limits(endog, **limits, name=name)
+        return Tobit(**limits)
     check_categories(endog, options["labels"], name)
     return Multinomial(**options) if law == "multinomial" else Ordered(FAMILIES[law](), **options)
 
@@ -180,27 +182,35 @@ class LawSpecification(IndexBased):
             found.append(self.linear(beta, own, rows))
         return np.array([index for index, _ in found]), found[0][1]
 
-    def _finite(self, theta: Array, index: Array) -> tuple[Array, Array]:
+    def _law_in(self, rows: NewRows) -> Law:
+        """Return the law of new rows, which may have limits of their own."""
+        if (by_row := rows.limits()) is None:
+            return self.law
+        limits = both_limits(self._law, by_row, self.sample.limit_sources)
+        check_order(**limits, length=len(by_row))
+        return Tobit(**limits)
+
+    def _finite(self, theta: Array, index: Array, law: Law | None = None) -> tuple[Array, Array]:
         """Return the law's arguments, with a far index for an infinite one."""
         extras = np.asarray(theta)[len(self.names) - len(self.law.extra_names) : len(self.names)]
-        return self.law.finite(index, extras), extras
+        return (law or self.law).finite(index, extras), extras
 
     def predict(
         self, theta: Array, effects: Effects, rows: NewRows, which: str
     ) -> tuple[Array, Array]:
         """Return (rows,) predictions, or (rows, categories) ones for "prob" and several indices."""
         index, unknown = self.indices(theta, effects, rows)
-        if which == "mean":
-            return self.law.mean(*self._finite(theta, index)), unknown
         if which not in ("linear", "latent"):
-            finite, extras = self._finite(theta, index)
-            index = np.array(self.law.responses(list(finite), extras, which))
+            finite, extras = self._finite(theta, index, law := self._law_in(rows))
+            if which == "mean":
+                return law.mean(finite, extras), unknown
+            index = np.array(law.responses(list(finite), extras, which))
         return index[0] if len(index) == 1 else index.T, unknown
 
     def row_information(self, theta: Array, effects: Effects) -> RowInformation:
         sample, index = self.sample, self.indices(theta, effects, SampleRows(self.sample))[0]
         weights = sample.row_weights * np.isfinite(index[0])
-        index, extras = self._finite(theta, np.where(np.isnan(index), np.inf, index))
+        index, extras = self._finite(theta, np.where(np.isnan(index), 0.0, index))
         # The sample as one row of many units.
         law, index = self.law.take(np.arange(len(sample))[None]), index[:, None]
         own = law.terms(sample.endog[None], index, extras, 1).drift[:, 0, 0] * weights
