@@ -334,7 +334,7 @@ def ordinal(categories, ordered=True):
         (OrthoTobit, lambda d: d.x, {}, "passes lower=0.*OrthoOLS"),
         (OrthoTobit, lambda d: d.y > 0, {"upper": 1}, "OrthoProbit"),
         (OrthoTobit, lambda d: -d.y, {"upper": 0}, "lower=None"),
-        (OrthoTobit, lambda d: d.y, {"lower": "x"}, "one number"),
+        (OrthoTobit, lambda d: d.y, {"lower": np.nan}, "must be a number, a column"),
         (OrthoMNLogit, lambda d: d.y, {"offset": "x"}, "Unknown keyword"),
         (OrthoOrderedLogit, lambda d: d.y, {"fe_formula": "1 + x"}, "Unknown keyword"),
     ],
