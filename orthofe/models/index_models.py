@@ -109,10 +109,10 @@ class IndexModel(OrthoBase):
             The two ends of an undirected network's pairs, which share one set of node effects.
         controls : str or matrix, optional
             Many nuisance regressors: a formula's right side, or a dense or sparse matrix.
-        lags : {0, 1}
-            For a logit or probit: add the lagged outcome as the last regressor, named ``y.L1`` for
-            an outcome ``y``. A unit's first row, and the first after a gap, only supplies the lag.
-            Lags are taken before ``subset``.
+        lags : int
+            Add this many lags of the outcome, up to 3 in a binary model, as the last regressors.
+            They are named ``y.L1`` and so on for an outcome ``y``. A unit's first rows, and the
+            first after a gap, only supply lags. Lags are taken before ``subset``.
 
         Returns
         -------
@@ -213,7 +213,7 @@ class OrthoLogit(IndexModel):
     """The fixed-effects logit, P(y = 1) = 1 / (1 + exp(-x'theta - a)).
 
     ``order="full"`` is the conditional logit, the tetrad logit on a network, or functional
-    differencing with ``lags=1``. ``order="global"`` bounds the bias of partial effects too.
+    differencing with ``lags``. ``order="global"`` bounds the bias of partial effects too.
 
     Parameters
     ----------
@@ -231,7 +231,7 @@ class OrthoLogit(IndexModel):
     """
 
     _family, _outcome = "logit", "binary"
-    _keywords, _most_lags = (*_KEYWORDS, "lags", "trials"), 1
+    _keywords, _most_lags = (*_KEYWORDS, "lags", "trials"), 3
 
 
 class OrthoProbit(IndexModel):
@@ -242,7 +242,7 @@ class OrthoProbit(IndexModel):
     """
 
     _family, _outcome = "probit", "binary"
-    _keywords, _most_lags = (*_KEYWORDS, "lags", "trials"), 1
+    _keywords, _most_lags = (*_KEYWORDS, "lags", "trials"), 3
 
 
 class OrthoPoisson(IndexModel):

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,9 +23,31 @@ _SHORTER_THAN = {2: Reason.LONE_SPELL, 3: Reason.SHORT_SPELL}
 class LaggedTarget(Target):
     """A target that also depends on the row's state, which is random given the effect."""
 
+    observed: Array
+
     @abstractmethod
     def given(self, theta: Array, effects: Sequence[Series], rows: Array, state: Array) -> Any:
         """Return the values in states that broadcast against the rows."""
+
+    def expand(self, theta: Array, effects: Sequence[Series], rows: Array) -> Any:
+        return self.given(theta, effects, rows, self.observed[rows])
+
+    def shifted(self, shift: Any) -> Target:
+        return _Shifted(self, shift, self.observed)
+
+
+@dataclass(frozen=True)
+class _Shifted(LaggedTarget):
+    target: LaggedTarget
+    shift: Any
+    observed: Array
+    through_index = True
+
+    def given(self, theta: Array, effects: Sequence[Series], rows: Array, state: Array) -> Any:
+        return self.target.given(theta, [effects[0] + self.shift[rows]], rows, state)
+
+    def saturated(self, signs: Array) -> Target:
+        return self.target.saturated(signs)
 
 
 def in_state(

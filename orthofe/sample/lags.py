@@ -44,6 +44,12 @@ def lag_names(outcome: str, count: int) -> list[str]:
     return [lag_name(outcome, back + 1) for back in range(count)]
 
 
+def lags_among(sample: Sample) -> list[str]:
+    """Return the names of the outcome's lags that a model has added to the sample's terms."""
+    names = lag_names(sample.endog_name, len(sample.terms))
+    return [name for name in names if name in sample.terms and name in sample.frame]
+
+
 def read_lags(request: Request, lags: Any) -> tuple[Request, int]:
     """Count the lags that ``lags=`` and terms such as lag(y) ask for, and take those terms out."""
     count = 0 if lags is None else check_count("lags", lags, 0)
@@ -192,11 +198,6 @@ def lags_in(rows: NewRows, count: int, clock: str | None = None) -> Array:
         )
     outcomes = _as_outcomes(sample, {name: rows.column(name) for name in variables})
     return np.r_[outcomes, np.nan][_earlier_rows(rows.calendar, count)]
-
-
-def previous_in_new_rows(sample: Sample, time: str, frame: pd.DataFrame) -> Array:
-    """Return the row of ``frame`` that precedes each, or -1, with time read as in the fit."""
-    return _timed(NewRows(sample, frame, {}), time).calendar.back(1)
 
 
 def _timed(rows: NewRows, clock: str | None) -> NewRows:

@@ -1,6 +1,6 @@
-"""Targets of a dynamic model, made from those of its static index and from functions of the lag."""
+"""Targets of a dynamic model, made from those of its static index and from functions of lags."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -10,29 +10,65 @@ import numpy as np
 from orthofe.arrays import Array
 from orthofe.estimation.target import Target
 from orthofe.panel.dynamic import LaggedTarget
-from orthofe.series import Series
+from orthofe.panel.likelihoods.dynamic_panel import lags_of_states
+from orthofe.series import Series, as_series
 from orthofe.targets.functions import FunctionLevel
+
+# Values for some lags in every row, by the lag's position.
+Held = Mapping[int, Array]
+
+
+def holding(state: Array, held: Held, rows: Array) -> Array:
+    """Return the rows' states with some lags set."""
+    for digit, values in held.items():
+        state = state & ~(1 << digit) | values[rows].astype(int) << digit
+    return state
+
+
+def in_every_state(theta: Array, n_lags: int, effect: Series, rows: Array) -> list[Series]:
+    """Return the effect plus the lags' part of the index, with the states on a new first axis."""
+    shifts = lags_of_states(n_lags) @ theta[-n_lags:]
+    return [effect + shifts.reshape(-1, *[1] * max(rows.ndim, np.ndim(effect.value)))]
+
+
+def expanded(target: Target, theta: Array, effects: list[Series], rows: Array) -> Series:
+    """Return a target as a series whose terms all have the whole shape of the effect and rows."""
+    shape = np.broadcast_shapes(np.shape(effects[0].value), rows.shape)
+    series = as_series(target.expand(theta, effects, rows), effects[0].basis)
+    return series.map(lambda term: np.broadcast_to(term, shape))
 
 
 @dataclass(frozen=True)
-class WithLag(LaggedTarget):
-    """A signed sum of index targets, with the last coefficient times a lag added to the effect.
+class Signed(Target):
+    """A signed sum of targets of an index."""
 
-    Each term sets the lag in every row, or leaves it as it falls with None.
-    """
-
-    terms: Sequence[tuple[float, Target, Array | None]]
-    observed: Array
+    terms: Sequence[tuple[float, Target]]
     through_index = True
 
     def expand(self, theta: Array, effects: Sequence[Series], rows: Array) -> Any:
-        return self.given(theta, effects, rows, self.observed[rows])
+        return reduce(np.add, (one.expand(theta, effects, rows) * sign for sign, one in self.terms))
 
-    def given(self, theta: Array, effects: Sequence[Series], rows: Array, lag: Array) -> Any:
+    def saturated(self, signs: Array) -> Target:
+        return Signed([(sign, one.saturated(signs)) for sign, one in self.terms])
+
+
+@dataclass(frozen=True)
+class WithLags(LaggedTarget):
+    """A signed sum of index targets, with the lags times their coefficients added to the effect.
+
+    Each term holds some lags, and leaves the others as they fall.
+    """
+
+    terms: Sequence[tuple[float, Target, Held]]
+    observed: Array
+    n_lags: int
+    through_index = True
+
+    def given(self, theta: Array, effects: Sequence[Series], rows: Array, state: Array) -> Any:
+        shifts = lags_of_states(self.n_lags) @ theta[-self.n_lags :]
         values = (
-            target.expand(theta, [effects[0] + theta[-1] * (lag if at is None else at[rows])], rows)
-            * sign
-            for sign, target, at in self.terms
+            target.expand(theta, [effects[0] + shifts[holding(state, held, rows)]], rows) * sign
+            for sign, target, held in self.terms
         )
         return reduce(np.add, values)
 
@@ -41,16 +77,15 @@ class WithLag(LaggedTarget):
 
 
 @dataclass(frozen=True)
-class FunctionOfLag(LaggedTarget):
-    """A function of one set of columns, of which the one at ``position`` is the lag."""
+class FunctionOfLags(LaggedTarget):
+    """A function of one set of columns; ``positions`` gives the lag that some of them are."""
 
     level: FunctionLevel
-    position: int
+    observed: Array
+    positions: Mapping[int, int]
 
-    def expand(self, theta: Array, effects: Sequence[Series], rows: Array) -> Any:
-        return self.level.expand(theta, effects, rows)
-
-    def given(self, theta: Array, effects: Sequence[Series], rows: Array, lag: Array) -> Any:
+    def given(self, theta: Array, effects: Sequence[Series], rows: Array, state: Array) -> Any:
         columns = [column[rows] for column in self.level.terms[0][1]]
-        columns[self.position] = lag
+        for position, digit in self.positions.items():
+            columns[position] = 1.0 * (state >> digit & 1)
         return self.level.function(theta, effects, columns)

@@ -8,8 +8,10 @@ from orthofe.errors import OrthoError, check_choice, listed
 from orthofe.inference.fit import Fit
 from orthofe.inference.options import flag
 from orthofe.results.averages import METHODS, AverageResults, MarginalEffects
+from orthofe.results.averaging.horizons import CARRIED, Horizons, by_horizon, read_horizons
 from orthofe.results.averaging.request import Averaged, average_of_mean, over_grid, report
 from orthofe.results.averaging.selection import ALL_ROWS, Selection, select
+from orthofe.specs.index.feedthrough import Carrying, lasting_effects
 
 
 def partial_effects(
@@ -20,9 +22,14 @@ def partial_effects(
     atexog: Any,
     count: bool = False,
     selection: Selection = ALL_ROWS,
+    horizons: Horizons | None = None,
 ) -> Averaged:
     """Average each variable's partial effect."""
-    found = fit.spec.partial_effects(method, dummy, atexog or {}, count)
+    asked = method, dummy, atexog or {}, count
+    if horizons is None:
+        found = fit.spec.partial_effects(*asked)
+    else:
+        found, lasting = lasting_effects(fit.spec, fit.estimate.theta, horizons.values, *asked)
     by_reason: dict[str, list[str]] = {}
     for name, why in found.omitted.items():
         by_reason.setdefault(why, []).append(name)
@@ -40,6 +47,7 @@ def partial_effects(
         averaged.notes.append(f"{change}, on adding one: {listed(found.counts, 6)}.")
     if atexog:
         averaged.notes.append(f"With {listed(atexog)} set to the given values.")
+    averaged = averaged if horizons is None else by_horizon(averaged, lasting, horizons)
     return replace(averaged, omitted=omitted)
 
 
@@ -55,6 +63,7 @@ def get_margeff(
     subset: Any = None,
     by: Any = None,
     sampling: bool = True,
+    horizon: Any = 0,
 ) -> MarginalEffects:
     """Estimate orthogonal average partial effects, one for each original variable.
 
@@ -86,6 +95,11 @@ def get_margeff(
     sampling : bool
         Whether the error includes the sampling of units and regressors, as an effect in their
         population needs. False holds them fixed, as fixest and Stata's ``margins`` do.
+    horizon : int, np.inf or list, optional
+        In a model with lags: the effect this many periods on of a change that lasts, with the row's
+        other regressors held still. The variable's own lags follow it, and have no rows of their
+        own. ``np.inf`` is the long run. A list gives rows such as ``x[horizon=2]``, which ``plot``
+        draws as a curve.
 
     Returns
     -------
@@ -111,9 +125,14 @@ def get_margeff(
     if atexog is not None and not isinstance(atexog, Mapping):
         raise OrthoError("atexog must be a dict from variable to value, such as {'age': 40}.")
     selection = select(fit.spec.sample, subset, by, sampling)
-    averaged = over_grid(
-        fit, atexog, lambda at: partial_effects(fit, order, method, dummy, at, count, selection)
-    )
+    horizons = read_horizons(horizon)
+
+    def at_values(at: Any) -> Averaged:
+        return partial_effects(fit, order, method, dummy, at, count, selection, horizons)
+
+    averaged = over_grid(fit, atexog, at_values)
+    if horizons is not None and horizons.listed:
+        averaged = replace(averaged, curve="horizon")
     options = {"at": at, "method": method, "atexog": atexog, "dummy": dummy, "count": count}
     return MarginalEffects(
         *report(self, fit, averaged), options={**options, "order": averaged.label}
@@ -128,6 +147,7 @@ def get_counterfactual(
     subset: Any = None,
     by: Any = None,
     sampling: bool = True,
+    carry: bool = False,
 ) -> AverageResults:
     """Estimate the average outcome at changed covariates, and its change from the actual.
 
@@ -138,6 +158,9 @@ def get_counterfactual(
         a list of values gives averages at each.
     order, subset, by, sampling : optional
         As in `get_margeff`. They read the model's data, not the changed data.
+    carry : bool
+        With a lagged outcome: whether the change feeds through later lags, along each run of rows
+        from its initial outcomes. Otherwise each row keeps the lags that it had.
 
     Returns
     -------
@@ -146,13 +169,15 @@ def get_counterfactual(
     """
     fit = self._fit
     spec, selection = fit.spec, select(fit.spec.sample, subset, by, sampling)
+    model: Any = Carrying(spec) if flag("carry", carry) else spec
 
     def at(changes: Any) -> Averaged:
-        targets = dict(zip(("counterfactual", "difference"), spec.counterfactual(changes)))
+        targets = dict(zip(("counterfactual", "difference"), model.counterfactual(changes)))
         return average_of_mean(fit, targets, order, False, selection)
 
     averaged = over_grid(fit, new_data, at)
     averaged.notes.append("The difference is from the mean outcome at the actual covariates.")
+    averaged.notes.extend([CARRIED] * bool(carry))
     if selection.chosen is None and spec.choices().sets:
         caution = (
             "Each group's probabilities add up to a fixed total, so no change moves their average "

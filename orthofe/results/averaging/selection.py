@@ -15,7 +15,7 @@ from orthofe.columns.ids import IdColumns, read_groups
 from orthofe.errors import OrthoError, listed
 from orthofe.estimation.subgroups import EVERYONE, Subgroups
 from orthofe.inference.options import flag
-from orthofe.sample.lags import lag_name
+from orthofe.sample.lags import lags_among
 from orthofe.sample.sample import Sample
 
 MOST_POINTS = 1_000
@@ -111,8 +111,8 @@ def _check_not_outcome(
     sample: Sample, codes: Array, argument: str, rows: Any = slice(None), names: Sequence[str] = ()
 ) -> None:
     """Raise if rows are told apart by their outcome, or by a dynamic model's lag of it."""
-    outcomes, lag = {sample.endog_name: sample.endog}, lag_name(sample.endog_name)
-    if lag in sample.terms and lag in sample.frame:
+    outcomes = {sample.endog_name: sample.endog}
+    for lag in lags_among(sample):
         outcomes[lag] = sample.frame[lag].to_numpy()[sample.positions]
     for name, values in outcomes.items():
         nonzero = (values[rows] != 0).astype(int)

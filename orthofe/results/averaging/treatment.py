@@ -11,13 +11,16 @@ import pandas as pd
 from orthofe.arrays import Array
 from orthofe.columns.frame import plain_numbers
 from orthofe.errors import OrthoError, listed
+from orthofe.inference.options import flag
 from orthofe.results.averages import AverageResults
+from orthofe.results.averaging.horizons import CARRIED
 from orthofe.results.averaging.request import average_of_mean, report
 from orthofe.results.averaging.selection import select
 from orthofe.sample.adoption import adoption, period_name, sunab_term
 from orthofe.sample.lags import lag_name
 from orthofe.sample.sample import Sample
 from orthofe.specs.base import Specification
+from orthofe.specs.index.feedthrough import Carrying
 
 Timing = dict[str, Callable[[], pd.Series]]
 
@@ -30,6 +33,7 @@ def get_att(
     subset: Any = None,
     order: int | str | None = None,
     sampling: bool = True,
+    carry: bool = False,
 ) -> AverageResults:
     """Estimate the average effect on the treated, on the scale of the outcome.
 
@@ -45,6 +49,8 @@ def get_att(
         "event" also gives the placebo effects before treatment.
     subset, order, sampling : optional
         As in `get_margeff`.
+    carry : bool
+        With a lagged outcome: whether to count what earlier treatment did to the lags.
 
     Returns
     -------
@@ -61,7 +67,8 @@ def get_att(
         rows, timing, scope = _from_sunab(sample, by_event)
     else:
         (rows, timing), scope = _from_column(spec, treatment), "treated rows"
-    effect, cautions = spec.treatment_effect(treatment), []
+    model: Any = Carrying(spec) if flag("carry", carry) else spec
+    effect, cautions = model.treatment_effect(treatment), []
     if not (identified := rows & ~effect.unidentified).any():
         raise OrthoError(
             "No treated row's outcome without treatment is identified: given the fixed effects, "
@@ -76,10 +83,12 @@ def get_att(
         )
     selection = select(sample, subset, by, sampling, identified, scope, timing)
     averaged = average_of_mean(fit, {"ATT": effect.target}, order, False, selection)
-    if lag_name(sample.endog_name) in sample.terms:
+    if carry:
+        averaged.notes.append(CARRIED)
+    elif lag_name(sample.endog_name) in sample.terms:
         averaged.notes.append(
             "The effect is for one period, given the lag: it leaves out what earlier treatment "
-            "did to the lagged outcome."
+            "did to the lagged outcome, which carry=True counts."
         )
     averaged = replace(averaged, cautions=[*averaged.cautions, *cautions])
     title = "Average Effects on the Treated"

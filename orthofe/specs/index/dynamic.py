@@ -1,4 +1,4 @@
-"""The specification of a logit or probit with a lagged outcome."""
+"""The specification of a binary model with lagged outcomes."""
 
 from __future__ import annotations
 
@@ -7,36 +7,28 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from orthofe.arrays import Array
-from orthofe.columns.frame import as_numbers, column_names
-from orthofe.errors import OrthoError
+from orthofe.errors import OrthoError, listed
 from orthofe.estimation.equation import Order
 from orthofe.estimation.first_step import Effects, Structure
 from orthofe.estimation.target import Target
 from orthofe.identify import screen
 from orthofe.panel.effects import PanelEffects
-from orthofe.panel.likelihoods.dynamic_panel import DynamicPanel
+from orthofe.panel.likelihoods.dynamic_panel import DynamicPanel, lags_of_states, states_of
 from orthofe.sample.binding import Bound
-from orthofe.sample.lags import (
-    lag_name,
-    previous_in_new_rows,
-    previous_rows,
-    within_spells,
-)
-from orthofe.sample.new_data import NewRows, SampleRows, changed_columns
+from orthofe.sample.lags import lag_names, lagged_outcomes, lags_in, previous_rows, within_spells
+from orthofe.sample.new_data import NewRows, SampleRows
 from orthofe.sample.sample import Sample
+from orthofe.specs.index.feedthrough import held_lags
 from orthofe.specs.index.panel import IndexSpecification
-from orthofe.specs.index.targets import IndexTargets
 from orthofe.targets.functions import FunctionLevel
-from orthofe.targets.index_response import Level, Response
-from orthofe.targets.lagged import FunctionOfLag, WithLag
+from orthofe.targets.lagged import FunctionOfLags, Held, WithLags
 from orthofe.targets.partial_effects import PartialEffects, TreatmentEffect
 
 
 class _DynamicEffects(PanelEffects):
-    """A panel whose rows depend on earlier ones, and whose targets may read the lag."""
+    """A panel whose rows depend on earlier ones, and whose targets may read the lags."""
 
     panel: DynamicPanel
 
@@ -49,39 +41,50 @@ class _DynamicEffects(PanelEffects):
         def marked(target: Target) -> Target:
             if not (isinstance(target, FunctionLevel) and isinstance(target.function, Bound)):
                 return target
-            columns, name = list(target.function.columns), self.panel.names[-1]
-            return FunctionOfLag(target, columns.index(name)) if name in columns else target
+            panel, columns = self.panel, list(target.function.columns)
+            lags = enumerate(panel.names[-panel.n_lags :])
+            positions = {columns.index(name): digit for digit, name in lags if name in columns}
+            return FunctionOfLags(target, panel.state, positions) if positions else target
 
         return [marked(target) for target in targets]
 
 
 class DynamicSpecification(IndexSpecification):
-    """A binary model whose last regressor is the lagged outcome, which the sample's design lacks.
+    """A binary model whose last regressors are the outcome's lags, which the sample's design lacks.
 
     ``clock`` names the data's time column, if it has one.
     """
 
     def __init__(
-        self, sample: Sample, order: Order, family: str, clock: str | None, screened: bool = False
+        self,
+        sample: Sample,
+        order: Order,
+        family: str,
+        clock: str | None,
+        screened: bool = False,
+        lags: int = 1,
     ) -> None:
         assert sample.time is not None
-        self._clock, self.lag_name = clock, lag_name(sample.endog_name)
-        self._previous = previous_rows(sample.factors[0].codes, sample.time, 1.0)
-        recorded = sample.frame[self.lag_name].to_numpy()[sample.positions]
-        self.lag = np.where(self._previous < 0, recorded, sample.endog[self._previous])
-        sample = replace(sample, terms={**sample.terms, self.lag_name: [self.lag_name]})
-        super().__init__(sample, order, family, screened, {self.lag_name: self.lag})
-        if not self.index.kept[-1]:
+        self._clock, self.n_lags = clock, lags
+        self._previous = previous_rows(sample.unit.codes, sample.time)
+        names, values = lag_names(sample.endog_name, lags), lagged_outcomes(sample, lags)
+        self._state = states_of(values)
+        sample = replace(sample, terms=sample.terms | {name: [name] for name in names})
+        super().__init__(sample, order, family, screened, dict(zip(names, values.T)))
+        if lost := [name for name, kept in zip(names, self.index.kept[-lags:]) if not kept]:
             raise OrthoError(
-                f"{self.lag_name!r} cannot be estimated: within units it does not vary apart from "
-                "the regressors. lags=1 adds the lag itself, so take any lag out of the formula."
+                f"{listed(lost)} cannot be estimated: within units it does not vary apart from the "
+                f"regressors. lags={lags} adds the lag itself, so take any lag out of the formula."
             )
         self.title, self.likelihood = f"Dynamic {self.title}", "dynamic"
         self.no_full_moment = self.no_full_moment.replace("The", "The dynamic")
-        self.notes.append("Partial effects and counterfactuals are for one period, given the lag.")
+        self.notes.append(
+            "Partial effects and counterfactuals are for one period, unless given horizon= or "
+            "carry=True."
+        )
 
     def settings(self) -> dict[str, Any]:
-        return {**super().settings(), "clock": self._clock}
+        return {**super().settings(), "clock": self._clock, "lags": self.n_lags}
 
     def _within(self, columns: Sample) -> list[Array]:
         within, spells = super()._within(columns), (self._previous < 0).sum()
@@ -93,98 +96,55 @@ class DynamicSpecification(IndexSpecification):
     def structure(self, by_row: bool) -> Structure:
         sample, rows = self.sample, self.rows
         assert sample.time is not None
-        return _DynamicEffects(DynamicPanel(rows, sample.factors[0].codes, sample.time), by_row)
+        panel = DynamicPanel(rows, sample.unit.codes, sample.time, self.n_lags)
+        return _DynamicEffects(panel, by_row)
 
     def default_target_order(self) -> int:
         return 2
 
-    def _level(self, targets: IndexTargets, log: bool) -> Target:
-        """Return the static mean, or its log, where ``targets`` has put the variables."""
-        exog = np.ascontiguousarray(targets.exog[:, targets.collinearity.kept])
-        return self.index.at_limit(
-            Level(Response(self.family, exog, targets.offset, log), [(1.0, None)])
-        )
-
-    def _new_lag(self, data: Any) -> tuple[Any, Array | None]:
-        """Take any values for the lag out of the user's changes."""
-        if isinstance(data, Mapping):
-            if self.lag_name not in data:
-                return data, None
-            rest = {name: value for name, value in data.items() if name != self.lag_name}
-            data = {self.lag_name: data[self.lag_name]}
-        elif self.lag_name in getattr(data, "columns", ()):
-            rest = data
-        else:
-            return data, None
-        column = changed_columns(self.sample, data, [self.lag_name])[self.lag_name]
-        values = as_numbers(column, self.lag_name)
-        if not np.isin(values, (0, 1)).all():
-            raise OrthoError(f"{self.lag_name!r} can be set only to 0 or 1.")
-        return rest, None if rest is data and np.array_equal(values, self.lag) else values
+    def _with_lags(self, *terms: tuple[float, Target, Held]) -> Target:
+        return WithLags(terms, self._state, self.n_lags)
 
     def partial_effects(
         self, method: str, dummy: bool, at: Mapping[str, Any], count: bool = False
     ) -> PartialEffects:
-        at, lag = self._new_lag(at)
-        targets = self.index.targets()
+        (at, held), targets = held_lags(self.index, at), self.index.targets()
         found = self.index.limited(targets.partial_effects(method, dummy, at, count), method)
-        found.targets = {n: WithLag([(1.0, t, lag)], self.lag) for n, t in found.targets.items()}
-        level = self._level(targets, log=method.startswith("ey"))
-        ones = np.ones(len(self.sample))
-        terms = [(1.0, level, ones), (-1.0, level, 0 * ones)]
-        found.targets[self.lag_name] = WithLag(terms, self.lag)
-        found.discrete.append(self.lag_name)
+        found.targets = {name: self._with_lags((1.0, t, held)) for name, t in found.targets.items()}
+        level = self.index.at_limit(targets.mean_at({}, log=method.startswith("ey")))
+        zero, one = (np.broadcast_to(value, len(self.sample)) for value in (0, 1))
+        for digit, name in enumerate(self.index.lags):
+            found.targets[name] = self._with_lags(
+                (1.0, level, {**held, digit: one}), (-1.0, level, {**held, digit: zero})
+            )
+            found.discrete.append(name)
         return found
 
     def counterfactual(self, new_data: Any) -> tuple[Target, Target]:
-        new_data, lag = self._new_lag(new_data)
-        new = (1.0, super().counterfactual(new_data)[0], lag)
-        actual = (-1.0, self._level(self.index.targets(), log=False), None)
-        return WithLag([new], self.lag), WithLag([new, actual], self.lag)
+        new_data, held = held_lags(self.index, new_data)
+        new = (1.0, super().counterfactual(new_data)[0], held)
+        actual = self.index.at_limit(self.index.targets().mean_at({}, log=False))
+        return self._with_lags(new), self._with_lags(new, (-1.0, actual, {}))
 
     def treatment_effect(self, treatment: str | None) -> TreatmentEffect:
         effect = super().treatment_effect(treatment)
-        return replace(effect, target=WithLag([(1.0, effect.target, None)], self.lag))
+        return replace(effect, target=self._with_lags((1.0, effect.target, {})))
 
     def lags_in(self, rows: NewRows) -> Array:
-        return np.asarray(self._lag_in(rows), dtype=float)[:, None]
-
-    def _lag_in(self, rows: NewRows) -> Array:
-        """Return the lag in new rows: their own column, or else their previous outcome."""
-        if isinstance(rows, SampleRows):
-            return self.lag
-        available, outcome = column_names(rows.frame), self.sample.endog_name
-        if self.lag_name in available:
-            return as_numbers(rows.column(self.lag_name), self.lag_name)
-        frame = self.sample.frame
-        shared = [name for name in rows.frame.columns if name in frame.columns]
-        if shared and rows.frame[shared].equals(frame[shared]):
-            return frame[self.lag_name].to_numpy()
-        if self._clock is None or not {self._clock, outcome} <= set(available):
-            raise OrthoError(
-                f"To predict, the new data need the column {self.lag_name!r}, or the outcome and "
-                "the time column that the model was given by name."
-            )
-        previous = previous_in_new_rows(self.sample, self._clock, rows.frame)
-        return np.where(previous < 0, np.nan, self._coded(rows.column(outcome))[previous])
-
-    def _coded(self, outcomes: pd.Series) -> Array:
-        """Code outcomes as the sample's were."""
-        own = self.sample.column(self.sample.endog_name, "the outcome").astype(object)
-        coding = {own[np.argmax(self.sample.endog == value)]: float(value) for value in (0, 1)}
-        return np.array([coding.get(value, np.nan) for value in outcomes.astype(object)])
+        return lags_in(rows, self.n_lags, self._clock)
 
     def _draw(
         self, theta: Array, effects: Effects, fitted: Array, rng: np.random.Generator
     ) -> Array:
         index = self.predict(theta, effects, SampleRows(self.sample), "linear")[0]
-        rest, uniform = np.nan_to_num(index) - theta[-1] * self.lag, rng.random(len(index))
-        drawn, following = np.zeros(len(index)), np.full(len(index), -1)
+        shifts = lags_of_states(self.n_lags) @ np.asarray(theta)[-self.n_lags :]
+        rest, uniform = np.nan_to_num(index) - shifts[self._state], rng.random(len(index))
+        drawn, following = np.zeros(len(index), dtype=int), np.full(len(index), -1)
         following[self._previous[self._previous >= 0]] = np.flatnonzero(self._previous >= 0)
         rows = np.flatnonzero(self._previous < 0)
-        lag = self.lag[rows]
+        state = self._state[rows]
         while len(rows):
-            drawn[rows] = uniform[rows] < self.family.mean(rest[rows] + theta[-1] * lag)
-            rows = rows[following[rows] >= 0]
-            rows, lag = following[rows], drawn[rows]
-        return drawn
+            drawn[rows] = uniform[rows] < self.family.mean(rest[rows] + shifts[state])
+            state, rows = (2 * state + drawn[rows]) % len(shifts), following[rows]
+            state, rows = state[rows >= 0], rows[rows >= 0]
+        return 1.0 * drawn

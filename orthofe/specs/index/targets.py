@@ -1,5 +1,6 @@
 """From an index model's variables to the targets of its partial effects and counterfactuals."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -18,7 +19,7 @@ from orthofe.formula.design import Design
 from orthofe.identify.choices import read_choices
 from orthofe.identify.ties import Ties, index_ties
 from orthofe.sample.adoption import sunab_term
-from orthofe.sample.lags import lag_name
+from orthofe.sample.lags import lags_among
 from orthofe.sample.new_data import changed_columns, check_unread_changes
 from orthofe.sample.offsets import OffsetColumns
 from orthofe.sample.sample import Sample
@@ -112,12 +113,19 @@ class IndexTargets:
             self.family, exog, self.offset, log, self.loadings if own_loadings else None
         )
 
+    def mean_at(self, values: Mapping[str, pd.Series], log: bool) -> Target:
+        """Return the mean, or its log, at the current values with some of them replaced."""
+        moved = copy.copy(self)
+        if values:
+            moved.move({**self._changes, **values})
+        return Level(moved._response(log, own_loadings=False), [(1.0, None)])
+
     def counterfactual(self, new_data: Any) -> tuple[Target, Target]:
         """Return the mean at new values, and its difference from the mean at the sample's."""
         sample = self.sample
         read = [*self.variables, *self.offsets.names, *self.controlled]
         changes = changed_columns(sample, new_data, read)
-        check_unread_changes(sample, new_data, [*read, lag_name(sample.endog_name)])
+        check_unread_changes(sample, new_data, [*read, *lags_among(sample)])
         actual = self._response(False, own_loadings=False)
         self.move(changes)
         new = (1.0, self._departure(actual))
@@ -212,7 +220,7 @@ class IndexTargets:
             for design, matrix in zip(self.designs, fitted)
         )
 
-    def _values(self, name: str) -> Array:
+    def values(self, name: str) -> Array:
         """Return a numeric variable's current values."""
         changed = name in self._changes
         return as_numbers(self._changes[name] if changed else self.sample.column(name, name), name)
@@ -256,7 +264,7 @@ class IndexTargets:
     def _add_slope(
         self, found: PartialEffects, response: Response, name: str, elasticity: bool
     ) -> None:
-        level = self._values(name)
+        level = self.values(name)
 
         def build(design: Design, columns: Mapping[str, pd.Series]) -> Array:
             slopes = variables.derivative(design, columns, name)
@@ -278,7 +286,7 @@ class IndexTargets:
             found.targets[name] = Slope(response, change)
 
     def _add_count(self, found: PartialEffects, response: Response, name: str) -> None:
-        level = self._values(name)
+        level = self.values(name)
 
         def at(step: int) -> tuple[Change, Array]:
             def build(design: Design, columns: Mapping[str, pd.Series]) -> Array:
@@ -311,7 +319,7 @@ class IndexTargets:
         def at(level: Any) -> tuple[Change, Array]:
             offset = None
             if name in self.offsets.names:
-                offset = self.offsets.between(name, self._values(name), float(level))
+                offset = self.offsets.between(name, self.values(name), float(level))
             return self._change(
                 name, lambda d, c: variables.at_level(d, c, variable, level), self.loadings, offset
             )
