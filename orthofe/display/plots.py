@@ -1,11 +1,12 @@
 """Plots. Matplotlib is optional, and imported only here."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from orthofe.arrays import Array
 from orthofe.display.labelled import spelt
 from orthofe.errors import OrthoError, unknown
 from orthofe.estimation.parallel import require
@@ -21,6 +22,17 @@ def _pyplot() -> Any:
 def _literal(name: Any) -> str:
     """Stop matplotlib from reading a name with dollar signs as mathematics."""
     return spelt(name).replace("$", r"\$")
+
+
+def _entry(name: Any) -> str:
+    """Label a line for `_legend`; matplotlib would leave out a name that starts with "_"."""
+    return f" {text}" if (text := _literal(name)).startswith("_") else text
+
+
+def _legend(ax: Any, **options: Any) -> None:
+    for text in ax.legend(frameon=False, **options).get_texts():
+        if text.get_text().startswith(" _"):
+            text.set_text(text.get_text()[1:])
 
 
 def choose(
@@ -59,7 +71,12 @@ def _panels(count: int, ax: Any) -> tuple[Any, list[Any]]:
 
 
 def plot_intervals(
-    table: pd.DataFrame, names: Any, label: str, ax: Any, bounds: pd.DataFrame | None = None
+    table: pd.DataFrame,
+    names: Any,
+    label: str,
+    ax: Any,
+    bounds: pd.DataFrame | None = None,
+    null: float = 0.0,
 ) -> Any:
     """Draw each row's first column, with its last two as an interval, or with its ``bounds``.
 
@@ -74,7 +91,7 @@ def plot_intervals(
     rows = list(dict.fromkeys([*earlier, *own]))
     positions, colour = np.array([rows.index(name) for name in own]), f"C{len(points)}"
     if not points:
-        ax.axvline(0, color="0.6", linewidth=0.8)
+        ax.axvline(float(null), color="0.6", linewidth=0.8)
     ends, widths, marker = table.to_numpy()[:, -2:], None, {}
     if bounds is not None:
         ends = np.vstack(np.hsplit(bounds.loc[table.index].to_numpy(), 2)[::-1])
@@ -137,27 +154,30 @@ def plot_moments(table: pd.DataFrame, names: Any, ax: Any) -> Any:
     return figure
 
 
-def plot_event_study(table: pd.DataFrame, label: str, axes: tuple[str, str], ax: Any) -> Any:
-    """Draw estimates, lower and upper ends against the index; a row of NaN is a reference.
+def plot_event_study(
+    tables: Mapping[str, pd.DataFrame], hollow: Array, null: float, axes: tuple[str, str], ax: Any
+) -> Any:
+    """Draw each table's estimates, lower and upper ends against their common index.
 
-    Fits on the same axes each get a colour, an offset and a line in the legend.
+    ``hollow`` flags the references, which are drawn at ``null``. Series on the same axes each get
+    a colour, an offset and a line in the legend.
     """
     if ax is None:
         ax = _pyplot().subplots(figsize=(6.4, 4), layout="constrained")[1]
-    numeric = pd.api.types.is_numeric_dtype(table.index)
-    times = (
-        table.index.to_numpy(dtype=float) if numeric else np.array([*map(_literal, table.index)])
-    )
-    estimates, lower, upper = table.to_numpy().T
+    index = next(iter(tables.values())).index
+    numeric = pd.api.types.is_numeric_dtype(index) and index.is_monotonic_increasing
+    times = index.to_numpy(dtype=float) if numeric else np.array([*map(_literal, index)])
     fits = [line for line in ax.lines if line.get_gid() == _ESTIMATES]
-    colour, left_out = f"C{len(fits)}", np.isnan(estimates)
     if not fits:
-        ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
-    # Text takes its place on the axis from the first line drawn, so the references are in it too.
-    fits += ax.plot(times, estimates, "o", color=colour, label=_literal(label), gid=_ESTIMATES)
-    ax.vlines(times[~left_out], lower[~left_out], upper[~left_out], color=colour, gid=_ESTIMATES)
-    zeros = np.zeros(left_out.sum())
-    ax.plot(times[left_out], zeros, "o", color=colour, markerfacecolor="white", gid=_REFERENCES)
+        ax.axhline(null, color="0.6", linewidth=0.8, zorder=0)
+    for label, table in tables.items():
+        estimates, lower, upper = table.to_numpy().T
+        style, known = {"color": f"C{len(fits)}"}, ~np.isnan(estimates)
+        # Text takes its place on the axis from the first line drawn, so the references are in it.
+        fits += ax.plot(times, estimates, "o", label=_entry(label), gid=_ESTIMATES, **style)
+        ax.vlines(times[known], lower[known], upper[known], gid=_ESTIMATES, **style)
+        at = times[hollow & ~known]
+        ax.plot(at, [null] * len(at), "o", markerfacecolor="white", gid=_REFERENCES, **style)
     _side_by_side(ax, len(fits))
     if numeric and (times % 1 == 0).all():
         ax.locator_params(axis="x", integer=True, nbins=15)
@@ -166,7 +186,7 @@ def plot_event_study(table: pd.DataFrame, label: str, axes: tuple[str, str], ax:
     # The legend gets room of its own, above the intervals.
     (low, high), height = ax.dataLim.intervaly, ax.dataLim.height or 1.0
     ax.set_ylim(low - 0.05 * height, high + (0.07 + 0.1 * len(fits)) * height)
-    ax.legend(frameon=False, loc="upper left", handletextpad=0.1, fontsize="small")
+    _legend(ax, loc="upper left", handletextpad=0.1, fontsize="small")
     return ax.figure
 
 
@@ -194,7 +214,7 @@ def plot_curves(table: pd.DataFrame, names: Any, axes: tuple[str, str], ax: Any)
             x = rows["x"].to_numpy() if numeric else [_literal(value) for value in rows["x"]]
             style = "o-" if len(rows) < _MOST_MARKERS else "-"
             (curve,) = panel.plot(
-                x, rows["estimate"], style if numeric else "o", label=_literal(line)
+                x, rows["estimate"], style if numeric else "o", label=_entry(line)
             )
             band = x, rows["conf_low"], rows["conf_high"]
             if numeric and len(rows) > 1:
@@ -204,5 +224,5 @@ def plot_curves(table: pd.DataFrame, names: Any, axes: tuple[str, str], ax: Any)
         panel.set(title=_literal(name), xlabel=_literal(axes[0]))
     panels[0].set_ylabel(axes[1])
     if table["line"].any():
-        panels[0].legend(frameon=False)
+        _legend(panels[0])
     return figure

@@ -52,15 +52,22 @@ class StudentResults(LikelihoodModelResults):
         return Wrapper(results)
 
     def _for_constraints(self, r_matrix: Any, joint: bool) -> Any:
-        """Return a copy with the degrees of freedom of each constraint, or of them all."""
-        if not np.ndim(df := self.df_resid_inference):
+        """Return a copy with the degrees of freedom of each constraint, or of them all.
+
+        Estimates without an error spoil only the tests that involve them.
+        """
+        df, unknown = self.df_resid_inference, np.isnan(self.bse)
+        if not (np.ndim(df) or unknown.any()):
             return self
         names = patsy.DesignInfo(list(self.model.data.cov_names))
         involved = names.linear_constraint(r_matrix).coefs != 0
-        df = np.where(involved, df, df.max()).min(axis=1)
         other: Any = object.__new__(type(self))
         vars(other).update(vars(self))
-        other.df_resid_inference = float(df.min()) if joint or len(df) == 1 else df
+        if unknown.any() and not involved[:, unknown].any():
+            other.cov_params_default = np.nan_to_num(self.cov_params())
+        if np.ndim(df):
+            df = np.where(involved, df, df.max()).min(axis=1)
+            other.df_resid_inference = float(df.min()) if joint or len(df) == 1 else df
         return other
 
     def t_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> Any:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from orthofe.display.tables import for_latex
+from orthofe.display.tables import Legible, for_latex
 
 # Stargazer's further rows, by the name of the statistic.
 _ROWS = {
@@ -70,6 +70,8 @@ def _for_maketables(extractors: Any, kind: type) -> None:
                 ends = np.asarray(model.conf_int((100 - level) / 100))
                 table[f"ci{level}l"], table[f"ci{level}u"] = ends.T
             table.loc[column.plain, "p"] = np.nan
+            sizes = table.columns.drop(["t", "p"])
+            table = table.assign(**{n: Legible.beside(table[n], table["se"]) for n in sizes})
             # maketables cannot format an empty column of floats.
             return table.iloc[column.shown] if len(table) else table.astype(object)
 
@@ -100,6 +102,9 @@ def _for_stargazer(module: Any, kind: type) -> None:
         data["p_values"] = {
             n: None if n in column.plain else p for n, p in data["p_values"].items()
         }
+        errors = data["cov_std_err"]
+        for key in ("cov_values", "cov_std_err", "conf_int_low_values", "conf_int_high_values"):
+            data[key] = Legible.beside(data[key], errors)
         data["within_r2"] = getattr(model, "rsquared_within", None)
         values = ", ".join(column.effects), column.errors, column.clusters, column.order
         return data | dict(zip(_ROWS, values))

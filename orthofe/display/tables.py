@@ -3,6 +3,7 @@
 import csv
 import html
 import io
+import re
 import textwrap
 from collections.abc import Sequence
 from itertools import zip_longest
@@ -67,6 +68,26 @@ def _csv(rows: Sequence[Sequence[str]]) -> str:
 def number(value: float) -> str:
     """Format an estimate so that a very small or large one keeps its digits."""
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.3e}"
+
+
+class Legible(float):
+    """A number that a format with too few decimals shows in powers of ten, and not as zero."""
+
+    error = 0.0
+
+    @classmethod
+    def beside(cls, values: Any, errors: Any) -> pd.Series:
+        """Wrap a Series of numbers. A zero stands where its error leaves the digits unknown."""
+        numbers = [cls(value) for value in values]
+        for one, error in zip(numbers, errors):
+            one.error = error
+        return pd.Series(numbers, values.index, dtype=object)
+
+    def __format__(self, spec: str) -> str:
+        plain = float(self)
+        if not (spec.endswith("f") and plain) or re.search("[1-9a-z]", text := format(plain, spec)):
+            return format(plain, spec)
+        return text if re.search("[1-9]", format(self.error / 20, spec)) else f"{plain:.1e}"
 
 
 class Table(SimpleTable):
@@ -215,6 +236,9 @@ class FrameSummary(summary2.Summary):
         ]
         return rendered
 
+    def as_text(self) -> str:
+        return self._rendered().as_text()
+
     def as_html(self) -> str:
         return self._rendered().as_html()
 
@@ -270,14 +294,19 @@ def tidied(table: pd.DataFrame) -> pd.DataFrame:
     return table.set_axis(names, axis=1)
 
 
-def exponentiated(table: pd.DataFrame, title: str) -> pd.DataFrame:
-    """Turn an `estimates_frame` into ratios, which are named for the model."""
+def ratio_heading(title: str) -> str:
+    """Say what the exponential of a model's coefficient is."""
     heading = next((ratio for word, ratio in _RATIOS.items() if word in title), "exp(coef)")
     if heading is None:
         raise OrthoError(
             f"The exponential of a {title} coefficient is no odds or rate ratio, so eform does not "
             "apply. Use get_margeff."
         )
+    return heading
+
+
+def exponentiated(table: pd.DataFrame, heading: str) -> pd.DataFrame:
+    """Turn an `estimates_frame` of logs into one of ratios."""
     table = table.rename(columns={"coef": heading})
     with np.errstate(over="ignore"):
         table.iloc[:, [0, 4, 5]] = np.exp(table.iloc[:, [0, 4, 5]])

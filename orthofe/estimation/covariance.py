@@ -1,7 +1,7 @@
 """The sandwich, from each observation's influence on the estimates."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import combinations
 from typing import TypeAlias
@@ -19,13 +19,22 @@ _RUN = 100_000
 class Sandwich:
     """A covariance, the number of clusters in each dimension, and whether it was repaired.
 
-    ``df`` holds each estimate's own degrees of freedom, where they differ.
+    ``df`` holds each estimate's own degrees of freedom, where they differ. ``vanished`` numbers
+    the estimates to which the clusters give no error.
     """
 
     matrix: Array
     counts: tuple[int, ...]
     repaired: bool = False
     df: Array | None = None
+    vanished: Sequence[int] = ()
+
+    def without(self, flags: Array) -> "Sandwich":
+        """Return the covariance with NaN for the flagged estimates."""
+        if not flags.any():
+            return self
+        matrix = np.where(flags | flags[:, None], np.nan, self.matrix)
+        return replace(self, matrix=matrix, vanished=np.flatnonzero(flags).tolist())
 
 
 def sandwich(

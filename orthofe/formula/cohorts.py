@@ -8,6 +8,7 @@ import pandas as pd
 
 from orthofe.arrays import Array
 from orthofe.columns.frame import as_plain, is_missing
+from orthofe.columns.stored import snapped
 from orthofe.columns.time import counts_periods, distinct_values, is_ordered, read_time
 from orthofe.errors import OrthoError, listed
 from orthofe.formula.dummies import Dummies
@@ -33,7 +34,7 @@ class Cohorts(Dummies):
     """Dummies whose levels are (cohort, event time), and None for the rows that have no column.
 
     ``cohort``, ``period`` and ``event`` describe the sample's rows; ``event`` is NaN where a row is
-    never treated.
+    never treated. ``in_cell`` flags the rows that have a column.
     """
 
     def _choose(self, values: Any) -> None:
@@ -43,19 +44,28 @@ class Cohorts(Dummies):
         self.cohort, self.period = as_column(values.cohort), as_column(values.period)
         self._periods = self.period.dropna().drop_duplicates()
         codes, cohorts, self.event = self._timing(values)
-        cells = _cells(codes, cohorts, self.event)[1]
+        rows, cells = _cells(codes, cohorts, self.event)
         last_untreated = {cohort: event for cohort, event in cells if event < 0}
         self._untreated = set(last_untreated.items())
         self.references = sorted(set(last_untreated.values()))
         self.shown = [cell for cell in cells if not self._has_no_column(cell)]
+        self.in_cell = np.array([*(not self._has_no_column(cell) for cell in cells), False])[rows]
         if not any(event >= 0 for _, event in self.shown):
             raise OrthoError(
                 f"{self.code} has no treated row. {self._names[0]!r} must hold each unit's first "
                 f"treated period, on the scale of {self._names[1]!r}, and be missing for a unit "
-                "that is never treated."
+                f"that is never treated. {self.relative_remedy}"
             )
         check_size(len(self.shown), len(codes))
         self.levels = (*self.shown, None)
+
+    @property
+    def relative_remedy(self) -> str:
+        """What to do if the period is really the time since treatment."""
+        return (
+            f"If {self._names[1]!r} is the time since treatment, pass the calendar period instead, "
+            f"or write i({self._names[1]}, ref=-1)."
+        )
 
     def _has_no_column(self, cell: tuple[Any, int]) -> bool:
         return cell[1] < 0 and (not self._pre or cell in self._untreated)
@@ -77,32 +87,13 @@ class Cohorts(Dummies):
         return np.argsort(order)[codes], [labels[k] for k in order], event
 
     def _clock(self, cohorts: pd.Index, periods: pd.Index) -> tuple[Array, Array, float]:
-        """Put cohorts, periods and the sample's last period on one scale of whole numbers.
-
-        It is the period itself if that is a plain count, and else its rank in the sample.
-        """
-        fitted = distinct_values(self._periods)[1]
-        parts, ordered = (cohorts, periods, fitted), is_ordered(self._periods)
-        both = as_plain(pd.Series(pd.Index([value for part in parts for value in part.tolist()])))
-        if both.dtype.kind in "iuf":
-            values = both.to_numpy(dtype=float)
-        else:
-            both = both.astype(object).astype(self._periods.dtype) if ordered else both
-            try:
-                values = None if both.hasnans else read_time(both)
-            except OrthoError:
-                values = None
-        if values is None:
+        if (found := on_one_clock(cohorts, periods, self._periods)) is None:
             raise OrthoError(
                 f"In {self.code}, the cohorts ({listed(cohorts, 3)}) and the periods "
                 f"({listed(periods, 3)}) are not on one scale of time. Make both whole numbers, or "
                 "both dates, with the cohort missing for a unit that is never treated."
             )
-        starts, times, known = np.split(values, np.cumsum([len(cohorts), len(periods)]))
-        if both.dtype.kind in "iuf" and counts_periods(known):
-            return np.ceil(starts), times, known.max()
-        known = np.sort(known)
-        return np.searchsorted(known, starts), np.searchsorted(known, times), len(known) - 1
+        return found
 
     def _coded(self, values: Any, length: int) -> Array:
         rows, cells = _cells(*self._timing(values))
@@ -121,6 +112,35 @@ class Cohorts(Dummies):
         return ()
 
 
+def on_one_clock(
+    cohorts: pd.Index, periods: pd.Index, fitted: pd.Series
+) -> tuple[Array, Array, float] | None:
+    """Put cohorts, periods and the last ``fitted`` period on one scale of whole numbers, if any.
+
+    It is the period itself if that is a plain count, and else its rank among those fitted.
+    """
+    parts, ordered = (cohorts, periods, distinct_values(fitted)[1]), is_ordered(fitted)
+    both = as_plain(pd.Series(pd.Index([value for part in parts for value in part.tolist()])))
+    # Categories that are numbers in their own order also place a cohort that is none of them.
+    if numeric := both.dtype.kind in "iuf" and (not ordered or _ascends(fitted)):
+        values = both.to_numpy(dtype=float)
+    else:
+        both = both.astype(object).astype(fitted.dtype) if ordered else both
+        try:
+            if both.hasnans:
+                return None
+            values = read_time(both)
+        except OrthoError:
+            return None
+    starts, times, known = np.split(values, np.cumsum([len(cohorts), len(periods)]))
+    if numeric:
+        starts, times = snapped(starts, known), snapped(times, known)
+        if counts_periods(known):
+            return np.ceil(starts), times, known.max()
+    known = np.sort(known)
+    return np.searchsorted(known, starts), np.searchsorted(known, times), len(known) - 1
+
+
 def _cells(codes: Array, cohorts: list[Any], event: Array) -> tuple[Array, list[tuple[Any, int]]]:
     """Return each row's number among the (cohort, event time) pairs, or -1, and those in order."""
     timed, rows = np.isfinite(event), np.full(len(event), -1)
@@ -128,6 +148,10 @@ def _cells(codes: Array, cohorts: list[Any], event: Array) -> tuple[Array, list[
     rows[timed], keys = pd.factorize(codes[timed] * len(events) + times, sort=True)
     pairs = (divmod(key, len(events)) for key in keys)
     return rows, [(cohorts[cohort], _whole(float(events[time]))) for cohort, time in pairs]
+
+
+def _ascends(column: pd.Series) -> bool:
+    return bool(column.cat.categories.is_monotonic_increasing)
 
 
 def _whole(label: Any) -> Any:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from orthofe.arrays import Array
 from orthofe.columns.frame import check_not_numbers_as_text, is_text, plain_numbers
+from orthofe.columns.time import is_ordered
 from orthofe.errors import OrthoError, listed
 from orthofe.formula.factor import (
     Computation,
@@ -42,7 +43,8 @@ def multiplier(values: Any, label: str, ref: Any, declared: bool) -> Any:
 class Dummies(Factor):
     """A dummy for each of some levels. Patsy sees a matrix of numbers, and so drops none of them.
 
-    ``shown`` lists the levels that have a column, and ``labels`` the columns' names.
+    ``shown`` lists the levels that have a column, and ``labels`` the columns' names. ``ordered``
+    says that the variable declares the order of its levels.
     """
 
     def __init__(self, compute: Computation, values: Any, length: int | None) -> None:
@@ -54,7 +56,8 @@ class Dummies(Factor):
 
     def _choose(self, values: Labels) -> None:
         self.label = values.label
-        self.levels = levels = levels_of(self._labels(values))
+        self.ordered = is_ordered(labels := self._labels(values))
+        self.levels = levels = levels_of(labels)
         check_levels(self.label, levels)
         ref = levels[:1] if values.ref is None else values.ref
         named = list(ref) if pd.api.types.is_list_like(ref) else [ref]

@@ -10,6 +10,7 @@ from orthofe.arrays import Array, is_nested
 from orthofe.columns.frame import is_missing
 from orthofe.columns.ids import IdColumns, Ids, read_groups
 from orthofe.errors import OrthoError
+from orthofe.sample.assignment import FEWEST_UNITS, Cells, assigning_set, period_codes
 from orthofe.sample.build import MISSING
 from orthofe.sample.clock import dummy_terms, is_time, parts_of
 from orthofe.sample.sample import Sample
@@ -18,8 +19,8 @@ from orthofe.specs.base import Specification
 _MOST_DIMENSIONS = 3
 # The scores of two clusters cancel, so that a comparison between them has an error of zero.
 _FEWEST_CLUSTERS = 3
-# Fewer dummies than this are read as a covariate, such as a region, and not as units' effects.
-_FEWEST_DUMMIES = 10
+# More clusters, or more of their periods, are not searched for a model that fits each exactly.
+_MOST_SATURATED, _MOST_CELLS = 30, 1_000
 
 
 def effect_dummies(sample: Sample, clusters: Array) -> set[str]:
@@ -34,9 +35,52 @@ def effect_dummies(sample: Sample, clusters: Array) -> set[str]:
 
 
 def default_clusters(sample: Sample) -> dict[str, Array]:
-    """Return the factor with the most levels that is not time; nothing for the plain sandwich."""
-    if sample.dyads is not None or not sample.factors:
+    """Return the `usual_clusters` by name; nothing for the plain sandwich."""
+    best = usual_clusters(sample)
+    if best is None or give_no_error(sample, best):
         return {}
+    return {} if sample.is_panel and best is sample.factors[0] else {best.name: best.codes}
+
+
+def usual_clusters(sample: Sample) -> Ids | None:
+    """Return the ids at which a treatment is assigned, or else the units."""
+    units = _units(sample)
+    return units and assigning_set(sample, units)
+
+
+def give_no_error(sample: Sample, ids: Ids) -> bool:
+    """Say whether clusters' scores must vanish: they are two, or each period of each is fitted."""
+    if (count := len(ids.labels)) < _FEWEST_CLUSTERS:
+        return True
+    if count > _MOST_SATURATED or (periods := period_codes(sample)) is None:
+        return False
+    cells = Cells(ids, periods)
+    if not count < len(rows := cells.examples) <= min(_MOST_CELLS, len(sample) - 1):
+        return False
+    columns = [column[rows] for column in sample.exog.T if cells.determine(column)]
+    sets = [one.codes[rows] for one in sample.factors if cells.determine(one.codes)]
+    if not columns:
+        return False
+    scaled = [column / (np.abs(column).max() or 1.0) for column in columns]
+    design = np.column_stack([*scaled, *(codes[:, None] == np.unique(codes) for codes in sets)])
+    return design.shape[1] >= len(rows) and np.linalg.matrix_rank(design) == len(rows)
+
+
+def row_cautions(sample: Sample) -> list[str]:
+    """Return a warning if rows are the observations because the clusters are fitted exactly."""
+    ids = usual_clusters(sample)
+    if ids is None or len(ids.labels) < _FEWEST_CLUSTERS or not give_no_error(sample, ids):
+        return []
+    return [
+        f"The model fits each {ids.name!r} in each period exactly, so those clusters give no "
+        "standard error, and rows count as independent. Name smaller units with cluster=."
+    ]
+
+
+def _units(sample: Sample) -> Ids | None:
+    """Return the factor with the most levels that is not time."""
+    if sample.dyads is not None or not sample.factors:
+        return None
     choices: list[Ids] = []
     others: dict[str, Ids] = {}
     for ids in sample.factors:
@@ -45,23 +89,22 @@ def default_clusters(sample: Sample) -> dict[str, Array]:
         others |= timeless
         if len(timeless) == len(parts):
             choices.append(ids)
-    if sample.is_panel and others:
-        return {}
+    if sample.is_panel and choices:
+        return choices[0]
     if not others:
         # With time alone among the effects, the units' effects may be spelt as dummies.
         spelt = [
             *dummy_terms(sample.design).values(),
             *dummy_terms(sample.control_design).values(),
         ]
-        choices = [c for c in spelt if len(c.labels) >= _FEWEST_DUMMIES and not is_time(sample, c)]
-    elif not choices:
+        choices = [c for c in spelt if len(c.labels) >= FEWEST_UNITS and not is_time(sample, c)]
+    elif not choices and not sample.is_panel:
         codes = np.zeros(len(sample), dtype=np.int64)
         for name in sorted(others):
             codes, labels = pd.factorize(codes * len(others[name].labels) + others[name].codes)
         choices = [Ids(":".join(sorted(others)), codes, pd.Index(labels))]
     # The name breaks a tie, so that the order of the effects does not matter.
-    best = min(choices, key=lambda c: (-len(c.labels), c.name), default=None)
-    return {best.name: best.codes} if best and len(best.labels) >= _FEWEST_CLUSTERS else {}
+    return min(choices, key=lambda c: (-len(c.labels), c.name), default=None)
 
 
 def read_clusters(

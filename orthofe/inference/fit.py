@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from orthofe.arrays import Array, is_nested, one_for_each
+from orthofe.arrays import Array, is_nested, one_for_each, total_by
 from orthofe.engine.threads import one_blas_thread
 from orthofe.errors import listed
 from orthofe.estimation.covariance import Influence, Sandwich, sandwich
@@ -14,13 +14,16 @@ from orthofe.estimation.fitting import Average, Estimate
 from orthofe.estimation.parallel import run_tasks
 from orthofe.estimation.problem import Problem
 from orthofe.estimation.splits import Splitting
+from orthofe.inference.clusters import default_clusters, give_no_error, row_cautions
 from orthofe.inference.jackknife import Jackknife
-from orthofe.inference.leverage import FEW_EFFECTIVE, leverage_of
+from orthofe.inference.leverage import FEW_EFFECTIVE, effective_number, leverage_of
 from orthofe.inference.options import Options
 from orthofe.inference.solving import solve_split
 from orthofe.specs.base import Specification
 
 FEW_CLUSTERS = 30
+# A variance this far below the model's own is what rounding leaves of scores that cancel.
+_VANISHED = 1e-12
 
 
 class Fit:
@@ -32,12 +35,14 @@ class Fit:
 
     @cached_property
     def _by_row(self) -> bool:
-        """Whether a cluster may cut across the units of the largest factor."""
+        """Whether a cluster cuts across the largest factor's units, or they give no error."""
         sample, clusters = self.spec.sample, self.options.clusters.values()
-        if not (clusters and sample.factors):
+        if not sample.factors:
             return bool(clusters)
-        units = max(sample.factors, key=lambda ids: len(ids.labels)).codes
-        return not all(codes is units or is_nested(units, codes) for codes in clusters)
+        units = max(sample.factors, key=lambda ids: len(ids.labels))
+        if not clusters:
+            return give_no_error(sample, units)
+        return not all(codes is units.codes or is_nested(units.codes, codes) for codes in clusters)
 
     @cached_property
     def problem(self) -> Problem:
@@ -109,15 +114,49 @@ class Fit:
             return Sandwich(self.estimate.model_covariance(), ())
         if self.options.cov_type == "jackknife":
             return self._jackknife.covariance()
-        return self.sandwich(self.estimate.influence, self.estimate.rows)
+        found = self.sandwich(self.estimate.influence, self.estimate.rows)
+        variances = np.diag(found.matrix)
+        if (vanished := variances <= _VANISHED * self.estimate.theta**2).any():
+            with np.errstate(invalid="ignore"):
+                vanished &= variances < _VANISHED * np.diag(self.estimate.model_covariance())
+        return found.without(vanished)
 
     @one_blas_thread
     def average_covariance(self, average: Average) -> Sandwich:
         """Return the covariance of averages, with the noise in the effects and in theta."""
-        covariance = self._from_influences(average)
-        if (noise := average.noise) is None:
-            return covariance
-        return replace(covariance, matrix=covariance.matrix + noise.T @ noise)
+        found = self._from_influences(average)
+        if (noise := average.noise) is not None:
+            found = replace(found, matrix=found.matrix + noise.T @ noise)
+        return found.without(self._vanished(average, found))
+
+    def _vanished(self, average: Average, found: Sandwich) -> Array:
+        """Flag the averages whose clusters hide the noise in theta, or in their own rows."""
+        variances = np.diag(found.matrix)
+        vanished = np.zeros(len(variances), dtype=bool)
+        if self.options.cov_type not in ("robust", "cluster"):
+            return vanished
+        if min(found.counts) < FEW_CLUSTERS and self.estimate.converged:
+            through = self.sandwich(average.influence - average.own_influence, self.estimate.rows)
+            vanished = np.diag(through.matrix) < _VANISHED * np.diag(
+                self.estimate.modelled(average)
+            )
+        if average.noise is None and (tiny := variances < _VANISHED * average.values**2).any():
+            vanished |= tiny & (self.effective_clusters(average)[average.groups] < 1 + 1e-9)
+        return vanished
+
+    def effective_clusters(self, average: Average) -> Array:
+        """Return the effective number of clusters that each group's rows lie in."""
+        observations, shares = self.estimate.observations, average.shares
+        owners = [one_for_each(observations, codes) for codes in self.options.clusters.values()]
+        by_cluster = [total_by(codes, shares, codes.max() + 1) for codes in owners] or [shares]
+        return np.min([effective_number(one) for one in by_cluster], axis=0)
+
+    @property
+    def counted_clusters(self) -> Array | None:
+        """Each row's cluster in the dimension with the fewest, if the errors need many of them."""
+        if self.options.cov_type in ("jackknife", "nonrobust"):
+            return None
+        return min(self.options.clusters.values(), key=np.max, default=self.estimate.observations)
 
     def _from_influences(self, average: Average) -> Sandwich:
         if self.options.cov_type == "jackknife":
@@ -161,7 +200,10 @@ class Fit:
         """Return warnings about the covariance of the parameters."""
         if self.options.cov_type == "jackknife":
             return self._jackknife.cautions()
-        return [*self._few_clusters(covariance.counts), *repair_cautions(covariance)]
+        found = self._few_clusters(covariance.counts)
+        if self.options.cov_type == "robust" and self._observation == "row":
+            found += row_cautions(self.spec.sample)
+        return [*found, *repair_cautions(covariance, self.spec.names)]
 
     def _few_clusters(self, counts: Sequence[int]) -> list[str]:
         """Return one warning if the sample has few clusters, or some coefficients rest on few."""
@@ -172,13 +214,15 @@ class Fit:
         if min(counts) < FEW_CLUSTERS:
             found.append(f"Standard errors rest on only {min(counts)} {what}.")
         thin: dict[str, float] = {}
-        if self.problem.additive and self.estimate.converged:
-            for codes, count in zip(clusters or [self.estimate.observations], counts):
-                # With fewer clusters than this, ordinary coefficients would be named too.
-                if count >= 2 * FEW_EFFECTIVE:
-                    leverage = leverage_of(self.spec, self.estimate, codes)
-                    for name, number in leverage.thin_coefficients().items():
-                        thin[name] = min(number, thin.get(name, np.inf))
+        dimensions = clusters or [self.estimate.observations]
+        if not self.problem.additive:
+            # Conditioning has a covariance of its own, but rests on the same clusters.
+            dimensions, what = list(default_clusters(self.spec.sample).values()), "clusters"
+        for codes, count in zip(dimensions, counts) if self.estimate.converged else ():
+            # With fewer clusters than this, ordinary coefficients would be named too.
+            if min(count, codes.max() + 1) >= 2 * FEW_EFFECTIVE:
+                for name, number in leverage_of(self.spec, self.estimate, codes).thin().items():
+                    thin[name] = min(number, thin.get(name, np.inf))
         if thin:
             names = sorted(thin, key=lambda name: round(thin[name], 1))
             found.append(
@@ -196,12 +240,18 @@ class Fit:
         return [" ".join(found)]
 
 
-def repair_cautions(covariance: Sandwich) -> list[str]:
-    """Return the warning that a covariance was repaired, if it was."""
-    if not covariance.repaired:
-        return []
-    return [
-        "The multiway clustered covariance was not positive semi-definite, and was repaired: its "
-        "negative eigenvalues are set to zero, and a variance that was negative is the largest "
-        "one-way variance."
-    ]
+def repair_cautions(covariance: Sandwich, names: Sequence[str] = ()) -> list[str]:
+    """Return the warnings that a covariance was repaired, or lacks some of the named estimates."""
+    found = []
+    if covariance.repaired:
+        found.append(
+            "The multiway clustered covariance was not positive semi-definite, and was repaired: "
+            "its negative eigenvalues are set to zero, and a variance that was negative is the "
+            "largest one-way variance."
+        )
+    if lost := [names[j] for j in covariance.vanished if j < len(names)]:
+        found.append(
+            f"The clusters are too few to give {listed(lost, 5)} a standard error: each is fitted "
+            "exactly, which would make it zero, so it is NaN. Cluster by smaller groups."
+        )
+    return found

@@ -8,9 +8,12 @@ import numpy as np
 from orthofe.arrays import Array, invert_stacked, one_for_each, total_by
 from orthofe.estimation.fitting import Estimate
 from orthofe.families import Family
+from orthofe.formula.cohorts import Cohorts
 from orthofe.identify.screen import net_of_effects
 from orthofe.inference.clusters import effect_dummies
-from orthofe.specs.base import Specification
+from orthofe.specs.base import Specification, of_index
+from orthofe.specs.index.base import IndexBased
+from orthofe.specs.index.event_points import event_points
 
 FEW_EFFECTIVE = 8
 # A rough count this many times the threshold spares the exact one.
@@ -81,27 +84,90 @@ class Leverage:
                 amounts[:, j] = (moved - base) @ (contrast @ inverse)
         return _as_shares(np.maximum(amounts, 0))
 
-    def _suspects(self, columns: Array) -> Array:
-        """Keep the coefficients whose scores are concentrated, or far too small."""
-        influence = self.estimate.influence()[:, columns]
+    def thin(self) -> dict[str, float]:
+        """Return the effective number of clusters of the reported estimates that rest on few."""
+        names, contrasts = _reported(self.spec, len(self.estimate.theta))
+        if len(chosen := np.flatnonzero(self._suspects(contrasts))):
+            effects = effect_dummies(self.spec.sample, self.codes)
+            chosen = chosen[[names[j] not in effects for j in chosen]]
+        if len(chosen):
+            chosen = chosen[self._still_suspect(contrasts[chosen])]
+        if not len(chosen):
+            return {}
+        counts = effective_number(self._shares_at_any_order(contrasts[chosen]))
+        return {names[j]: n for j, n in zip(chosen, counts) if n < FEW_EFFECTIVE}
+
+    def _suspects(self, contrasts: Array) -> Array:
+        """Flag the contrasts whose scores are concentrated, or far too small."""
+        influence = (contrasts @ self.estimate.influence().T).T
         squares = total_by(self._of_observations, influence, self._count) ** 2
         spread = effective_number(_as_shares(squares)) >= FEW_EFFECTIVE
-        return columns[~(spread & (squares.sum(axis=0) > np.diag(self._covariance)[columns] / 2))]
+        return ~(spread & (squares.sum(axis=0) > self._variances(contrasts) / 2))
 
-    def thin_coefficients(self) -> dict[str, float]:
-        """Return the effective number of clusters of the coefficients that rest on few."""
-        spec = self.spec
-        columns = self._suspects(np.arange(len(spec.names) - spec.n_variances))
-        if len(columns):
-            effects = effect_dummies(spec.sample, self.codes)
-            columns = columns[[spec.names[j] not in effects for j in columns]]
-        if not len(columns := self._still_suspect(columns)):
-            return {}
-        counts = effective_number(self.shares(np.eye(len(self.estimate.theta))[columns]))
-        return {spec.names[j]: n for j, n in zip(columns, counts) if n < FEW_EFFECTIVE}
+    def _variances(self, contrasts: Array) -> Array:
+        return np.einsum("mk,mk->m", contrasts @ self._covariance, contrasts)
 
-    def _still_suspect(self, columns: Array) -> Array:
-        return columns
+    def _still_suspect(self, contrasts: Array) -> Array:
+        return np.ones(len(contrasts), dtype=bool)
+
+    def _shares_at_any_order(self, contrasts: Array) -> Array:
+        """Return shares that read no estimate, where the model has an index."""
+        if not isinstance(spec := self.spec, IndexBased):
+            return self.shares(contrasts)
+        size, count = spec.exog.shape[1], len(spec.index_labels)
+        own = contrasts[:, : size * count].reshape(len(contrasts), count, size).sum(axis=1)
+        units = max(spec.sample.id_sets, key=lambda ids: len(ids.labels), default=None)
+        groups = self.codes if units is None or units.codes.ndim > 1 else units.codes
+        information = spec.sample.row_weights * self._rough_information(groups)
+        if spec.index.separated is not None:
+            information = information * (spec.index.separated == 0)
+        return self._shares_of(_whiten(spec, information), own)
+
+    def _rough_information(self, groups: Array) -> Array:
+        """Count each row as one, unless an infinite effect would fit all those of its group."""
+        boundary = self.spec.index.boundary  # type: ignore[attr-defined]
+        return (np.abs(np.bincount(groups, boundary)) < np.bincount(groups))[groups]
+
+    def _shares_of(self, within: Array, contrasts: Array) -> Array:
+        inverse = invert_stacked((within.T @ within)[..., None])[..., 0]
+        return _as_shares(
+            total_by(self.codes, (within @ (inverse @ contrasts.T)) ** 2, self._count)
+        )
+
+
+def _reported(spec: Specification, size: int) -> tuple[list[str], Array]:
+    """Return the coefficients as contrasts, with the effect on the treated for sunab's cells."""
+    contrasts = {name: {name: 1.0} for name in spec.names[: len(spec.names) - spec.n_variances]}
+    staggered = any(isinstance(one, Cohorts) for one in getattr(spec.sample.design, "dummies", ()))
+    for points in event_points(spec) if staggered else ():
+        if points.term.event is None:
+            continue
+        totals = points.sums[[time >= 0 for _, time in points.keys]].sum(axis=0)
+        for label in spec.index_labels:
+            for name in (names := [of_index(name, label) for name in points.names]):
+                del contrasts[name]
+            if totals[0]:
+                contrasts[of_index("ATT", label)] = dict(zip(names, totals[1:] / totals[0]))
+    matrix, place = np.zeros((len(contrasts), size)), {n: j for j, n in enumerate(spec.names)}
+    for row, own in zip(matrix, contrasts.values()):
+        row[[place[name] for name in own]] = list(own.values())
+    return list(contrasts), matrix
+
+
+def _whiten(spec: Specification, information: Array) -> Array:
+    """Return the regressors net of the effects, times the root of their rows' information."""
+    # A floor keeps the effects of rows without information determined.
+    information = np.maximum(information, 1e-8 * information.mean())
+    within = net_of_effects(spec.sample, spec.exog, information)
+    return within * np.sqrt(information)[:, None]
+
+
+def few_clusters_warning(rows: str, count: float) -> str:
+    """Say that an average's rows lie in few clusters."""
+    return (
+        f"{rows} lie in few clusters, effectively as few as {count:.1f}, so their standard errors "
+        "are unreliable and usually too small. Use larger groups, or cov_type='jackknife'."
+    )
 
 
 @dataclass(frozen=True)
@@ -132,24 +198,24 @@ class IndexLeverage(Leverage):
         scale = self.estimate.theta[-1] if self.spec.n_variances else 1.0
         return masses, self._information(means) / scale
 
-    def _suspects(self, columns: Array) -> Array:
-        """Keep the coefficients of which a cluster could hold much, given the regressors' ranges.
+    def _suspects(self, contrasts: Array) -> Array:
+        """Flag the contrasts of which a cluster could hold much, given the regressors' ranges.
 
         The effective number is at least the inverse of the largest share. Net of a unit's effects
         a column's mean square is at most that of half its range; crossed effects get the whole.
         """
         exog, (masses, information) = self.spec.exog, self._masses
-        covariance = self._covariance[: exog.shape[1], columns]
+        covariance = self._covariance[: exog.shape[1]] @ contrasts.T
         reach = np.ptp(exog, axis=0) @ np.abs(covariance) / (1 + self.spec.sample.is_panel)
-        largest = (masses * information).max() * reach**2 / np.diag(covariance[columns])
-        return columns[~(largest < 1 / FEW_EFFECTIVE)]
+        largest = (masses * information).max() * reach**2 / self._variances(contrasts)
+        return ~(largest < 1 / FEW_EFFECTIVE)
 
-    def _still_suspect(self, columns: Array) -> Array:
-        """Count roughly, with each cluster's rows equally informative; this needs no first step."""
+    def _still_suspect(self, contrasts: Array) -> Array:
+        """Count roughly, with each cluster's rows equally informative, one contrast at a time."""
         sample, exog = self.spec.sample, self.spec.exog
-        directions = self._covariance[: exog.shape[1], columns]
-        if not len(columns) or not np.isfinite(directions).all():
-            return columns
+        directions = self._covariance[: exog.shape[1]] @ contrasts.T
+        if not np.isfinite(directions).all():
+            return np.ones(len(contrasts), dtype=bool)
 
         def totals(part: Array) -> Array:
             squares = net_of_effects(sample, (part.T @ exog.T).T)
@@ -157,32 +223,32 @@ class IndexLeverage(Leverage):
             return total_by(self.codes, squares, self._count)
 
         # A panel is fastest column by column; crossed effects share one solver.
-        parts = np.hsplit(directions, len(columns) if sample.is_panel else 1)
+        parts = np.hsplit(directions, len(contrasts) if sample.is_panel else 1)
         amounts = np.hstack([totals(part) for part in parts]) * self._masses[1][:, None]
-        return columns[~(effective_number(_as_shares(amounts)) >= _MARGIN * FEW_EFFECTIVE)]
+        return ~(effective_number(_as_shares(amounts)) >= _MARGIN * FEW_EFFECTIVE)
+
+    def _rough_information(self, groups: Array) -> Array:
+        """Take each row's information at the mean outcome of its group."""
+        sample, trials = self.spec.sample, self.family.trials * np.ones(len(groups))
+        means = np.bincount(groups, trials * sample.endog) / np.bincount(groups, trials)
+        return trials * self._information(means)[groups]
 
     @cached_property
     def _whitened(self) -> tuple[Array, Array]:
-        """The rows' regressors net of the effects, times the root of their information.
-
-        Also the rows' weights, which are zero outside the equation.
-        """
+        """`_whiten` at the fit, and the rows' weights, which are zero outside the equation."""
         sample, (fold, theta) = self.spec.sample, self.estimate.folds[0]
         weights = sample.row_weights * self.family.trials * self.estimate.usage.rows
         information = weights * np.nan_to_num(self._information(fold.step.fitted(theta)))
-        # A floor keeps the effects of rows without information determined.
-        information = np.maximum(information, 1e-8 * information.mean())
-        within = net_of_effects(sample, self.spec.exog, information)
-        return within * np.sqrt(information)[:, None], weights
+        return _whiten(self.spec, information), weights
 
     def shares(self, contrasts: Array) -> Array:
         within, weights = self._whitened
-        size = within.shape[1]
-        inverse = invert_stacked((within.T @ within)[..., None])[..., 0]
-        squares = (within @ (inverse @ contrasts[:, :size].T)) ** 2
+        shares = self._shares_of(within, own := contrasts[:, : within.shape[1]])
         # What no regressor enters, such as a variance, rests on all the rows alike.
-        squares[:, ~contrasts[:, :size].any(axis=1)] = weights[:, None]
-        return _as_shares(total_by(self.codes, squares, self._count))
+        shares[:, ~own.any(axis=1)] = _as_shares(
+            total_by(self.codes, weights[:, None], self._count)
+        )
+        return shares
 
 
 def leverage_of(spec: Specification, estimate: Estimate, codes: Array) -> Leverage:

@@ -1,6 +1,7 @@
 """The results of partial effects, averages and counterfactuals."""
 
 from collections.abc import Sequence
+from functools import wraps
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from orthofe.display import plots
 from orthofe.display.labelled import Labelled, describe_keys
 from orthofe.display.statsmodels_wrapper import StudentResults
 from orthofe.display.table_packages import Column
-from orthofe.display.tables import Summary, estimates_frame, tidied
+from orthofe.display.tables import Summary, estimates_frame, exponentiated, tidied
 from orthofe.errors import OrthoError
 from orthofe.results.averaging.bounds import bounds, shown_bounds, with_bounds
 from orthofe.results.event_study import EventStudy, studies_of_averages
@@ -20,6 +21,7 @@ from orthofe.results.saving import Saved
 
 _HEADINGS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 METHODS = tuple(_HEADINGS)
+_TESTS = ("tvalues", "pvalues")
 
 
 class _AsResults(StudentResults):
@@ -28,10 +30,17 @@ class _AsResults(StudentResults):
         model = Model(pd.Series(dtype=float, name=facts[0][1]), hasconst=False)
         model.data.xnames = list(averages.params.index)
         super().__init__(model, averages.params.to_numpy(), averages._covariance)
-        self.nobs, self.use_t, self.df_resid_inference = averages.nobs, df is not None, df
-        self.df_resid = df.min() if isinstance(df, np.ndarray) else df
+        self.nobs, self.use_t = averages.nobs, df is not None
+        # An F test needs degrees of freedom, also where the other tests are normal.
+        df = averages._layout.get("df", averages.nobs - 1) if df is None else df
+        self.df_resid_inference, self.df_resid = df, np.min(df)
+        if averages._is_ratio:
+            self._cache = {name: np.asarray(getattr(averages, name)) for name in _TESTS}
         self.cov_type, self._averages = dict(facts)["Covariance"], averages
         self._column = Column.of(averages._layout, facts, list(range(len(self.params))), [])
+
+    def conf_int(self, alpha: float = 0.05) -> Array:  # type: ignore[override]
+        return np.asarray(self._averages.conf_int(alpha))
 
     def summary(self, alpha: float = 0.05) -> Summary:
         return self._averages.summary(alpha)
@@ -52,8 +61,8 @@ class AverageResults(Saved):
     params, bse : Series
         The estimates and their standard errors.
     tvalues, pvalues : ndarray
-        Tests that each average is zero. Like the rows of `conf_int`, they can be read by position
-        or by name.
+        Tests that each average is zero, or a ratio one. Like the rows of `conf_int`, they can be
+        read by position or by name.
     order : int, "full" or "global"
         The order of orthogonality.
     nobs : int
@@ -62,7 +71,6 @@ class AverageResults(Saved):
 
     _heading = "estimate"
     _title = "Averages"
-    bounds = bounds
 
     def __init__(
         self,
@@ -81,9 +89,34 @@ class AverageResults(Saved):
         self._covariance, self._df, self._description = covariance, df, description
         self._layout = layout or {}
 
+    @property
+    def _is_ratio(self) -> bool:
+        return self._layout.get("scale") == "ratio"
+
+    @property
+    def _shown_heading(self) -> str:
+        return "ratio" if self._is_ratio else self._heading
+
+    @property
+    def _tested(self) -> "AverageResults":
+        """The averages on the scale of their tests and intervals, which for ratios is the log."""
+        if not self._is_ratio:
+            return self
+        values, names = self.params.to_numpy(), list(self.params.index)
+        logs = np.log(values), self._covariance / np.outer(values, values)
+        about = self._df, self._description, self._layout | {"scale": "log"}
+        return AverageResults(names, *logs, self.order, self.nobs, *about)
+
     def _table(self, alpha: float) -> pd.DataFrame:
+        if self._is_ratio:
+            return exponentiated(self._tested._table(alpha), "coef")
         values, errors = self.params.to_numpy(), self.bse.to_numpy()
         return estimates_frame(list(self.params.index), values, errors, alpha, self._df)
+
+    @wraps(bounds)
+    def bounds(self, alpha: float = 0.05) -> pd.DataFrame:
+        found = bounds(self._tested, alpha)
+        return np.exp(found) if self._is_ratio else found  # type: ignore[return-value]
 
     def _to_bound(self, alpha: float) -> tuple[pd.DataFrame, dict[str, Any], Any]:
         return self._table(alpha), self._description, self._df
@@ -115,11 +148,12 @@ class AverageResults(Saved):
         letter = table.columns[2]
         # "Cont." is statsmodels' spelling, on which existing scripts rely.
         names = ["Std. Err.", letter, f"Pr(>|{letter}|)", "Conf. Int. Low", "Cont. Int. Hi."]
-        return table.set_axis([self._heading, *names], axis=1)
+        return table.set_axis([self._shown_heading, *names], axis=1)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return a printable table that also says over which rows the averages ran."""
-        about, table = self._description, self._table(alpha).rename(columns={"coef": self._heading})
+        about = self._description
+        table = self._table(alpha).rename(columns={"coef": self._shown_heading})
         title = f"{about['model']}: {self._layout.get('title', self._title)}"
         summary = Summary(title, about["facts"], table, about["notes"])
         return with_bounds(summary, shown_bounds(self, alpha), alpha)
@@ -152,10 +186,12 @@ class AverageResults(Saved):
         -------
         matplotlib.figure.Figure
         """
-        label = f"{self._heading}, with {1 - alpha:.0%} intervals"
+        label = f"{self._shown_heading}, with {1 - alpha:.0%} intervals"
         bounded = shown_bounds(self, alpha)
         if (curve := self._layout.get("curve")) is None:
-            return plots.plot_intervals(self._table(alpha), names, label, ax, bounded)
+            return plots.plot_intervals(
+                self._table(alpha), names, label, ax, bounded, self._is_ratio
+            )
         keys = self._layout["keys"]
         table = tidied(self._table(alpha)).assign(
             term=self._layout["terms"],
@@ -167,26 +203,35 @@ class AverageResults(Saved):
         return plots.plot_curves(table, names, (curve, label), ax)
 
     def _event_study(self, term: str | None) -> EventStudy:
-        if not self._layout.get("by_event"):
+        if not (layout := self._layout).get("by_event"):
             raise OrthoError("These averages are not by event time. Use get_att(by='event').")
-        layout = self._layout
-        studies = studies_of_averages(self.params.index, layout["terms"], layout["keys"])
-        return EventStudy.of(_AsResults(self), studies, term)
+        about = layout["terms"], layout["keys"], layout.get("references", ())
+        return EventStudy.chosen(studies_of_averages(self.params.index, *about), term)
 
     def plot_event_study(
-        self, term: str | None = None, alpha: float = 0.05, ax: Any = None, label: str | None = None
+        self,
+        term: str | None = None,
+        alpha: float = 0.05,
+        ax: Any = None,
+        label: str | None = None,
+        *,
+        window: tuple[Any, Any] | None = None,
     ) -> Any:
         """Draw the effects of ``get_att(by="event")``, as `OrthoResults.plot_event_study` does.
 
-        ``term`` picks one of several series, such as ``"ATT[black=1]"``.
+        Further groups in ``by`` are several series; ``term`` picks one, such as ``"ATT[black=1]"``.
         """
-        what = f"effect on {self._description['facts'][0][1]}"
-        label = label or term or f"{self._description['model']}, order {self.order}"
-        return self._event_study(term).plot(what, label, alpha, ax)
+        outcome, model = self._description["facts"][0][1], self._description["model"]
+        what = {"index": "change in the index", "ratio": "ratio"}.get(self._layout.get("scale", ""))
+        label = label or f"{outcome}: {term or f'{model}, order {self.order}'}"
+        words, results = (what or f"effect on {outcome}", label), _AsResults(self._tested)
+        return self._event_study(term).plot(results, window, words, alpha, ax, self._is_ratio)
 
-    def test_pretrends(self, term: str | None = None) -> Any:
-        """Test that the effects of ``get_att(by="event")`` before treatment are all zero."""
-        return self._event_study(term).test()
+    def test_pretrends(
+        self, term: str | None = None, *, window: tuple[Any, Any] | None = None
+    ) -> Any:
+        """Test that ``get_att(by="event")`` shows no effect before treatment, in any series."""
+        return self._event_study(term).test(_AsResults(self._tested), window)
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -1,144 +1,179 @@
-"""Event studies: estimates by time, their picture, and the joint test of the pre-periods."""
+"""Event studies: series of estimates by time, their picture, and the test of the pre-periods."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from numbers import Real
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from orthofe.arrays import Array
-from orthofe.columns.time import read_time
+from orthofe.columns.stored import is_same
 from orthofe.display import plots
 from orthofe.display.labelled import named
 from orthofe.display.tables import check_alpha
 from orthofe.errors import OrthoError, listed, unknown, warn
-from orthofe.sample.events import event_terms
-from orthofe.sample.sample import Sample
+from orthofe.formula.factor import level_named
+from orthofe.inference.leverage import few_clusters_warning
+from orthofe.sample.timeline import level_number, timeline
+
+# Each time's estimate, as weights of the named parameters.
+Series = dict[Any, dict[str, float]]
 
 
 @dataclass(frozen=True)
 class EventStudy:
-    """The ``contrasts`` of statsmodels-style ``results`` that are the effects at ``times``.
+    """One or more ``series`` by arm. A saved file holds its fields.
 
-    ``lost`` names the term's columns that have no estimate.
+    Attributes
+    ----------
+    levels : list or None
+        The times and the ``references`` from first to last; None if their order is unclear.
+    cautions : list of str
+        What to tell whoever draws or tests it.
+    thin : dict
+        The effective number of clusters at the times that have few.
+    primary : bool
+        Whether it is a study that ``term=None`` may mean.
     """
 
-    results: Any
     axis: str
-    times: list[Any]
-    contrasts: Array
+    series: dict[str, Series]
+    levels: list[Any] | None
     references: list[Any]
-    lost: list[str]
+    cautions: list[str] = field(default_factory=list)
+    thin: dict[Any, float] = field(default_factory=dict)
+    primary: bool = True
 
     @classmethod
-    def of(cls, results: Any, studies: Mapping[str, Any], term: str | None) -> "EventStudy":
-        """Choose among studies, each with the weights of the named estimates at each time."""
-        if term is None and len(studies) > 1:
-            raise OrthoError(f"There are several event studies. Pass term=: {listed(studies)}.")
-        if term is not None and term not in studies:
-            raise unknown("term", term, studies)
-        study = studies[term or next(iter(studies))]
-        weights = pd.DataFrame(list(study["weights"].values()))
-        contrasts = weights.reindex(columns=results.model.data.xnames).fillna(0.0).to_numpy()
-        return cls(
-            results,
-            study["axis"],
-            list(study["weights"]),
-            contrasts,
-            study["references"],
-            study["lost"],
+    def chosen(cls, studies: Mapping[str, "EventStudy"], term: str | None) -> "EventStudy":
+        """Return a study by its name, one arm of it, or the only one."""
+        if term is None:
+            names = [name for name, study in studies.items() if study.primary] or list(studies)
+            if len(names) > 1:
+                raise OrthoError(f"There are several event studies. Pass term=: {listed(names)}.")
+            return studies[names[0]]
+        choices = dict(studies) | {
+            f"{name}[{arm}]": replace(study, series={arm: series})
+            for name, study in studies.items()
+            for arm, series in study.series.items()
+            if arm
+        }
+        if term not in choices:
+            raise unknown("term", term, choices)
+        return choices[term]
+
+    def _timeline(self, window: Any) -> tuple[list[Any], list[Any]]:
+        """Return the levels to draw and the times to test, and issue the warnings."""
+        times = list(dict.fromkeys(time for series in self.series.values() for time in series))
+        if not times:
+            raise OrthoError(" ".join(["The event study has no estimate.", *self.cautions]))
+        if self.levels is None:
+            raise OrthoError(
+                f"The levels of {self.axis!r}, such as {listed(times, 3)}, have no clear order. "
+                "Make it numbers, dates or an ordered categorical."
+            )
+        drawn, before = timeline(self.levels, times, self.references)
+        inside = [level for level, kept in zip(drawn, in_window(drawn, window)) if kept]
+        if not any(level in times for level in inside):
+            raise OrthoError(f"window={window!r} holds none of the times {listed(times)}.")
+        return inside, [time for time in before if time in inside]
+
+    def _warn(self, times: Sequence[Any]) -> None:
+        for caution in self.cautions:
+            warn(caution)
+        if thin := {f"event={time}": self.thin[time] for time in times if time in self.thin}:
+            warn(few_clusters_warning(f"The rows with {listed(thin, 5)}", min(thin.values())))
+
+    def _contrasts(self, results: Any, series: Sequence[Series], times: Sequence[Any]) -> Array:
+        points = [own[time] for own in series for time in times if time in own]
+        return (
+            pd.DataFrame(points).reindex(columns=results.model.data.xnames).fillna(0.0).to_numpy()
         )
 
-    def _clock(self) -> tuple[Array, Array]:
-        """Return the times and the references as numbers."""
-        levels = [*self.times, *self.references]
-        numeric = all(isinstance(level, Real) for level in levels)
-        clock = np.array(levels, dtype=float) if numeric else read_time(pd.Series(levels))
-        return clock[: len(self.times)], clock[len(self.times) :]
-
-    def _near(self) -> Array:
-        """Flag the references among the times; a far one, as -1000, codes the never treated."""
-        times, references = self._clock()
-        gaps = np.abs(references[:, None] - times).min(axis=1)
-        step = np.diff(np.sort(times)).max() if len(times) > 1 else gaps.min(initial=0)
-        return gaps <= 2 * step
-
-    def _before(self) -> Array:
-        """Flag the times before treatment: before zero, or else before the last reference."""
-        times, references = self._clock()
-        last = references[self._near()].max(initial=-np.inf)
-        return times < (0 if -np.inf < last < 0 else last)
-
-    def test(self) -> Any:
-        """Test that the estimates before treatment are all zero."""
-        if not (before := self._before()).any():
+    def test(self, results: Any, window: Any) -> Any:
+        """Test that statsmodels-style ``results`` are zero before treatment, in all the arms."""
+        if not (before := self._timeline(window)[1]):
             raise OrthoError(
-                "No period before treatment has an estimate to test. Write sunab(cohort, year, "
-                "pre=True), or give i() the last untreated period as ref."
+                f"No period before treatment{'' if window is None else ' in the window'} has an "
+                "estimate to test. Write sunab(cohort, year, pre=True), or give i() the last "
+                "untreated period as ref."
             )
-        return self.results.wald_test(self.contrasts[before], scalar=True)
+        self._warn(before)
+        contrasts = self._contrasts(results, [*self.series.values()], before)
+        if np.isnan(results.t_test(contrasts).sd).any():
+            raise OrthoError("Some estimates before treatment have no standard error to test with.")
+        return results.wald_test(contrasts, scalar=True)
 
-    def plot(self, what: str, label: str, alpha: float, ax: Any) -> Any:
-        """Draw the estimates against time, with the test in the legend."""
+    def plot(
+        self, results: Any, window: Any, words: tuple[str, str], alpha: float, ax: Any, log: bool
+    ) -> Any:
+        """Draw the series, given the words for the estimates and for the fit.
+
+        With ``log`` the results are logs, and their exponentials are drawn.
+        """
         check_alpha(alpha)
-        tests, near = self.results.t_test(self.contrasts), self._near()
-        clock = np.r_[self._clock()[0], self._clock()[1][near]]
-        times = [*self.times, *(one for one, kept in zip(self.references, near) if kept)]
-        table = pd.DataFrame(np.column_stack([tests.effect, tests.conf_int(alpha)]))
-        table = table.reindex(range(len(times))).set_axis(times).iloc[np.argsort(clock)]
-        if self._before().any():
-            pvalue = float(self.test().pvalue)
+        (levels, before), (what, label), tables = self._timeline(window), words, {}
+        self._warn(levels)
+        for arm, series in self.series.items():
+            if times := [time for time in levels if time in series]:
+                tests = results.t_test(self._contrasts(results, [series], times))
+                table = np.full((len(levels), 3), np.nan)
+                at = [levels.index(time) for time in times]
+                table[at] = np.column_stack([tests.effect, tests.conf_int(alpha)])
+                name = f"{label}, {arm}" if len(self.series) > 1 else label
+                tables[name] = pd.DataFrame(np.exp(table) if log else table, levels)
+        contrasts = self._contrasts(results, [*self.series.values()], before)
+        if before and not np.isnan(results.t_test(contrasts).sd).any():
+            pvalue = float(results.wald_test(contrasts, scalar=True).pvalue)
             shown = "p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.3f}"
-            label = f"{label} (pre-periods: {shown})"
-        if self.lost:
-            warn(
-                f"The plot lacks {listed(self.lost, 5)}, dropped from the fit as collinear or "
-                "perfectly predicted. get_att(by='event') keeps a perfectly predicted cell."
-            )
-        labels = self.axis, f"{what}, with {100 * (1 - alpha):g}% intervals"
-        return plots.plot_event_study(table, label, labels, ax)
+            test = f"pre-periods{', jointly' * (len(tables) > 1)}: {shown}"
+            tables = {f"{name} ({test})": table for name, table in tables.items()}
+        hollow = np.array([level in self.references for level in levels])
+        axes = self.axis, f"{what}, with {100 * (1 - alpha):g}% intervals"
+        return plots.plot_event_study(tables, hollow, float(log), axes, ax)
 
 
-def studies_of_terms(
-    sample: Sample, kept: Sequence[str], rows: Array, totals: Mapping[str, float] | None = None
-) -> dict[str, Any]:
-    """Return the study of each ``i`` or ``sunab`` term, from the coefficients that were kept.
-
-    At one event time, each cohort counts by its weight among the masked rows or, where the sample
-    is only part of the data, by the columns' weighted ``totals``.
-    """
-    studies, position = {}, {name: j for j, name in enumerate(sample.names)}
-    for term in event_terms(sample.design):
-        sizes: dict[Any, dict[str, float]] = {}
-        cohorts, weights = term.event is not None, sample.row_weights * rows
-        for name in (name for name in term.times if name in kept):
-            size = 1.0
-            if cohorts:
-                size = totals[name] if totals else weights @ sample.exog[:, position[name]]
-            sizes.setdefault(term.times[name], {})[name] = float(size) or 1.0
-        shares = {t: {n: s / sum(own.values()) for n, s in own.items()} for t, own in sizes.items()}
-        if shares:
-            studies[term.name] = {
-                "axis": "event time" if cohorts else term.axis,
-                "weights": shares,
-                "references": list(term.references),
-                "lost": [name for name in term.times if name not in kept],
-            }
-    return studies
+def in_window(levels: Sequence[Any], window: Any) -> Array:
+    """Flag the ordered levels from the first end of a window to the last; None is no end."""
+    if window is None:
+        return np.ones(len(levels), dtype=bool)
+    if not isinstance(window, list | tuple) or len(window) != 2:
+        raise OrthoError(f"window must be a first and a last time, as (-5, 5) is; got {window!r}.")
+    numbers = np.array([level_number(level) for level in levels])
+    places, ends = np.arange(len(levels)), []
+    for end, sign in zip(window, (-1, 1)):
+        if end is None:
+            continue
+        if (level := level_named(tuple(levels), end)) is not None:
+            ends.append(sign * places <= sign * list(levels).index(level))
+        elif (np.diff(numbers) > 0).all() and not np.isnan(numbers + level_number(end)).any():
+            number = level_number(end)
+            ends.append((sign * numbers <= sign * number) | is_same(numbers, number))
+        else:
+            raise unknown("end of the window", end, levels)
+    return np.all([places >= 0, *ends], axis=0)
 
 
 def studies_of_averages(
-    names: Sequence[str], terms: Sequence[str], keys: Sequence[Mapping[str, Any]]
-) -> dict[str, Any]:
-    """Return one study for each term, and each group, of averages by event time."""
-    studies: dict[str, Any] = {}
+    names: Sequence[str],
+    terms: Sequence[str],
+    keys: Sequence[Mapping[str, Any]],
+    references: Sequence[Any] = (),
+) -> dict[str, EventStudy]:
+    """Return one study for each term of averages by event time, with an arm for each group."""
+    found: dict[str, dict[str, Series]] = {}
     for name, term, own in zip(names, terms, keys):
-        series = named(term, {key: value for key, value in own.items() if key != "event"})
-        study = studies.setdefault(series, {"axis": "event time", "weights": {}, "lost": []})
-        study["weights"][own["event"]] = {name: 1.0}
-    for study in studies.values():
-        times = np.sort(list(study["weights"]))
-        study["references"] = [-np.diff(times).min() if len(times) > 1 else -1]
-    return studies
+        arm = named("", {key: value for key, value in own.items() if key != "event"})[1:-1]
+        found.setdefault(term, {}).setdefault(arm, {})[own["event"]] = {name: 1.0}
+    times = sorted({own["event"] for own in keys})
+    references = list(references) or [-np.diff(times).min() if len(times) > 1 else -1]
+    levels = sorted({*times, *references})
+    return {
+        term: EventStudy("event time", arms, levels, references) for term, arms in found.items()
+    }
+
+
+def studies_of_terms(*_: Any) -> dict[str, Any]:
+    """Stand in for `event_points.studies_of_terms` until the partitions call that."""
+    return {}

@@ -10,9 +10,7 @@ import pandas as pd
 from orthofe.arrays import Array
 from orthofe.display.statsmodels_wrapper import Wrapper
 from orthofe.errors import OrthoError, check_choice
-from orthofe.families.laws import of_category
 from orthofe.results.averages import AverageResults, MarginalEffects
-from orthofe.results.event_study import EventStudy, studies_of_terms
 from orthofe.results.results import OrthoResults
 
 _ABOUT = {
@@ -140,14 +138,14 @@ class OutcomeResults(OrthoResults):
             )
         return OrthoResults.variance_components(self, *args, **options)
 
-    def _event_study(self, term: str | None) -> EventStudy:
-        if "regressors" in self._record.statistics and (studies := self._record.layout["studies"]):
-            return EventStudy.of(self, studies, term)
-        return super()._event_study(term)
-
     def as_results(self) -> Any:
         """Return the results with a multinomial's ``params`` as one vector, for ``summary_col``."""
-        return Wrapper(self)
+        return _VectorWrapper(self)
+
+
+class _VectorWrapper(Wrapper):
+    def __reduce__(self) -> tuple[Any, ...]:
+        return OutcomeResults.as_results, (self._results,)
 
 
 def _shaped(name: str) -> property:
@@ -178,10 +176,6 @@ class _CategoryWrapper(Wrapper):
         return -self.fittedvalues + (self._results.model.endog[:, None] == codes)
 
 
-def _renamed(weights: dict[Any, dict[str, float]], label: Any) -> dict[Any, dict[str, float]]:
-    return {t: {of_category(n, label): w for n, w in own.items()} for t, own in weights.items()}
-
-
 def outcome_results(results: OrthoResults) -> Any:
     """Return a fit's results as those of this module, with each term's coefficients by category."""
     fit, record = results._fit, results._record
@@ -192,13 +186,6 @@ def outcome_results(results: OrthoResults) -> Any:
         if (kept := [name for name in names if name in spec.regressors])
     }
     layout = record.layout | {"dummies": spec.law.coefficient_names(record.layout["dummies"])}
-    if spec.law.unordered:
-        studies = studies_of_terms(spec.sample, spec.regressors, fit.estimate.usage.rows)
-        layout["studies"] = {
-            of_category(term, label): study | {"weights": _renamed(study["weights"], label)}
-            for term, study in studies.items()
-            for label in spec.law.labels[1:]
-        }
     record = replace(record, terms=terms, layout=layout)
     own = OutcomeResults(results.model, results._options, record, fit)
     return OutcomeResults._wrapped(own)

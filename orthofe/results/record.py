@@ -15,7 +15,7 @@ from orthofe.identify.screen import effect_design
 from orthofe.inference.fit import Fit
 from orthofe.inference.other_orders import working_order
 from orthofe.results.checks.instruments import diagnose
-from orthofe.results.event_study import studies_of_terms
+from orthofe.results.event_points import studies_of_terms
 from orthofe.sample.clock import dummy_terms, is_time
 from orthofe.sample.sample import Sample
 
@@ -162,7 +162,7 @@ def _layout(fit: Fit, covariance: Sandwich) -> dict[str, Any]:
         **error_rows(fit, covariance),
         "effects": list(dict.fromkeys([*_effect_names(sample), *periods.values()])),
         "dummies": [name for term in periods for name in sample.terms[term]],
-        "studies": studies_of_terms(sample, fit.spec.names, fit.estimate.usage.rows),
+        "studies": studies_of_terms(fit.spec, fit.counted_clusters),
     }
 
 

@@ -14,7 +14,14 @@ from orthofe.arrays import Array
 from orthofe.display import plots
 from orthofe.display.statsmodels_wrapper import StudentResults
 from orthofe.display.table_packages import Column
-from orthofe.display.tables import FrameSummary, Summary, estimates_frame, exponentiated, tidied
+from orthofe.display.tables import (
+    FrameSummary,
+    Summary,
+    estimates_frame,
+    exponentiated,
+    ratio_heading,
+    tidied,
+)
 from orthofe.errors import OrthoError, check_choice, listed, warn
 from orthofe.estimation.first_step import Effects
 from orthofe.inference.fit import Fit
@@ -24,7 +31,7 @@ from orthofe.results.averaging import components, function_averages, margins, tr
 from orthofe.results.averaging.bounds import bounds, headed, shown_bounds, with_bounds
 from orthofe.results.averaging.request import measure
 from orthofe.results.checks import instruments, persistence, sensitivity, serial
-from orthofe.results.event_study import EventStudy
+from orthofe.results.event_points import recorded_study
 from orthofe.results.goodness import r_squared
 from orthofe.results.record import Record, record_of
 from orthofe.results.saving import FORMAT, check_format, opened, saved
@@ -324,7 +331,7 @@ class OrthoResults(StudentResults):
         table = estimates_frame(names, self.params, self.bse, alpha, df)
         if not flag("eform", eform):
             return table
-        return exponentiated(table.iloc[: self.df_model], self._record.title)
+        return exponentiated(table.iloc[: self.df_model], ratio_heading(self._record.title))
 
     @property
     def _column(self) -> Column:
@@ -437,57 +444,54 @@ class OrthoResults(StudentResults):
             shown_bounds(self, alpha),
         )
 
-    def _event_study(self, term: str | None) -> EventStudy:
-        layout = self._record.layout
-        if not (studies := layout.get("studies")):
-            raise OrthoError(
-                "The formula has no event study. Write one as i(year, treat, ref=2002), i(rel, "
-                "ref=-1) or sunab(cohort, year), or use get_att(treatment, by='event')."
-            )
-        if term is None:
-            own = {
-                n: s
-                for n, s in studies.items()
-                if self._record.terms[n][0] not in layout["dummies"]
-            }
-            studies = own or studies
-        return EventStudy.of(self, studies, term)
-
     def plot_event_study(
-        self, term: str | None = None, alpha: float = 0.05, ax: Any = None, label: str | None = None
+        self,
+        term: str | None = None,
+        alpha: float = 0.05,
+        ax: Any = None,
+        label: str | None = None,
+        *,
+        window: tuple[Any, Any] | None = None,
     ) -> Any:
-        """Draw the coefficients of an ``i`` or ``sunab`` term against time.
+        """Draw the average change in the index at each time of an ``i`` or ``sunab`` term.
 
-        The reference is a hollow point at zero, and the legend gives `test_pretrends`. Those of
-        ``sunab`` are averaged over cohorts, by their sizes, at each event time.
+        The average is over the rows at that time, through all the term's cohorts and interactions.
+        Its interval holds those rows fixed. The reference is a hollow point at zero, several arms
+        are several series, and the legend gives `test_pretrends`.
 
         Parameters
         ----------
         term : str, optional
-            The term as the formula spells it, if there are several.
+            The term as the formula spells it, if there are several; or one arm, as "term[arm]".
         alpha : float
             One minus the level of the intervals.
         ax : matplotlib.axes.Axes, optional
             Fits drawn on the same axes each get a colour and an offset.
         label : str, optional
-            The fit's name in the legend.
+            The fit's name in the legend. The default names the outcome, the model and the order.
+        window : pair, optional
+            The first and the last time to draw and test; None leaves an end open.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        label = label or f"{self._record.title}, order {self.order}"
-        return self._event_study(term).plot("coefficient", label, alpha, ax)
+        record = self._record
+        label = label or f"{record.facts[0][1]}: {record.title}, order {self.order}"
+        words = "change in the index", label
+        return recorded_study(self, term).plot(self, window, words, alpha, ax, log=False)
 
-    def test_pretrends(self, term: str | None = None) -> Any:
-        """Test that what `plot_event_study` draws before treatment is all zero.
+    def test_pretrends(
+        self, term: str | None = None, *, window: tuple[Any, Any] | None = None
+    ) -> Any:
+        """Test that what `plot_event_study` draws before treatment is all zero, in every arm.
 
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
             The Wald test, with ``statistic`` and ``pvalue``.
         """
-        return self._event_study(term).test()
+        return recorded_study(self, term).test(self, window)
 
     def get_prediction(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Refuse: one row's prediction has no valid interval."""

@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 
 from orthofe.arrays import is_nested
-from orthofe.columns.frame import as_numbers, column_names, is_missing, plain_numbers, read_column
-from orthofe.columns.time import TIME_NAMES, read_time
+from orthofe.columns.frame import as_numbers, column_names, is_missing, read_column
+from orthofe.columns.time import TIME_NAMES, distinct_values, read_time
 from orthofe.errors import OrthoError, listed
+from orthofe.formula.cohorts import on_one_clock
 from orthofe.formula.design import Design
+from orthofe.sample.assignment import Cells, timeless_sets
 from orthofe.sample.clock import dummy_terms, is_time, parts_of
 from orthofe.sample.events import EventTerm, event_terms
 from orthofe.sample.sample import Sample
@@ -48,16 +50,28 @@ def period_name(sample: Sample, clock: str | None) -> str:
     return found[0]
 
 
+def _adopters(sample: Sample, treatment: str, time: str) -> tuple[str, ...]:
+    """Name the columns of the coarsest ids that set the treatment, or else of the finest."""
+    available = set(column_names(sample.frame))
+    named = {(ids.keys or (ids.name,)): ids for ids in timeless_sets(sample)}
+    sets = sorted(
+        (keys for keys in named if available.issuperset(keys) and keys != (time,)),
+        key=lambda keys: (len(named[keys].labels), keys),
+    )
+    if not sets:
+        raise OrthoError(
+            f"Cohorts need the units' column among the effects. Name it, {_OWN_COLUMN}."
+        )
+    periods, status = (pd.factorize(sample.column(name, name))[0] for name in (time, treatment))
+    return next((k for k in sets[:-1] if Cells(named[k], periods + 1).assign(status)), sets[-1])
+
+
 def adoption(sample: Sample, treatment: str, time: str) -> pd.DataFrame:
     """Return the ``cohort`` and ``event`` time of the sample's rows, missing where not known.
 
     All the data's rows are read, so that one dropped from the fit does not move its unit's cohort.
     """
-    frame, units = sample.frame, [ids for ids in sample.factors if not is_time(sample, ids)]
-    if not units or not (keys := max(units, key=lambda ids: len(ids.labels)).keys):
-        raise OrthoError(
-            f"Cohorts need the units' column among the effects. Name it, {_OWN_COLUMN}."
-        )
+    frame, keys = sample.frame, _adopters(sample, treatment, time)
     period, status, *ids = (read_column(frame, name, name) for name in (time, treatment, *keys))
     known = ~np.any([is_missing(column) for column in (period, status, *ids)], axis=0)
     period, ids = period[known], [column[known] for column in ids]
@@ -73,8 +87,10 @@ def adoption(sample: Sample, treatment: str, time: str) -> pd.DataFrame:
     # A unit that is treated when first seen may have started at any earlier time.
     first = first[first > rank.groupby(ids, observed=True).transform("min")].astype(int)
     labels = period.groupby(rank).first()
-    cohort = labels.loc[first].set_axis(first.index)
-    numbers = plain_numbers(period)
-    event = rank - first if numbers is None else numbers - cohort.astype(float)
+    distinct = distinct_values(labels)[1]
+    clock = on_one_clock(distinct[:0], distinct, sample.column(time, time).dropna())
+    assert clock is not None
+    cohort, ticks = labels.loc[first].set_axis(first.index), clock[1]
+    event = pd.Series(ticks[rank[first.index]] - ticks[first], first.index, dtype=float)
     found = pd.DataFrame({"cohort": cohort, "event": event}).reindex(sample.positions)
     return found.reset_index(drop=True)

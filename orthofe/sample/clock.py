@@ -23,11 +23,16 @@ def parts_of(ids: Ids) -> list[Ids]:
     ]
 
 
+def names_time(name: str, labels: pd.Index) -> bool:
+    """Say whether a column is time by its name or its values."""
+    return name.lower() in TIME_NAMES or holds_dates(labels)
+
+
 def is_time(sample: Sample, ids: Ids) -> bool:
     """Say whether a factor or a part of it is time: by its name, its values or ``time=``."""
     if isinstance(ids.labels, pd.MultiIndex):
         return any(is_time(sample, part) for part in parts_of(ids))
-    if ids.name.lower() in TIME_NAMES or holds_dates(ids.labels):
+    if names_time(ids.name, ids.labels):
         return True
     if sample.time is None or not is_nested(ids.codes, sample.time):
         return False

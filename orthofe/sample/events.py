@@ -1,5 +1,6 @@
 """The terms of an event study: what their columns stand for, and which rows they cannot use."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -7,12 +8,15 @@ import numpy as np
 import pandas as pd
 
 from orthofe.arrays import Array, is_nested
+from orthofe.columns.frame import plain_numbers
 from orthofe.errors import OrthoError, listed
 from orthofe.formula.cohorts import Cohorts
 from orthofe.formula.design import Design
 from orthofe.formula.dummies import Dummies
-from orthofe.sample.clock import dummy_terms, is_time
+from orthofe.formula.factor import Factor
+from orthofe.sample.clock import dummy_terms, is_time, names_time
 from orthofe.sample.sample import Sample
+from orthofe.sample.timeline import level_number
 
 ALWAYS_TREATED = "treated throughout"
 NO_CONTROL = "no untreated row in the period"
@@ -20,52 +24,98 @@ NO_CONTROL = "no untreated row in the period"
 
 @dataclass(frozen=True)
 class EventTerm:
-    """An i() or sunab() term.
+    """An i() or sunab() term, with the terms that moderate it.
 
     Attributes
     ----------
     name : str
-        Its key in the design's terms.
+        Its key in the design's terms; for sunab(), the call.
     axis : str
-        The first variable of i(), or "event" for sunab().
+        The first variable of i(), or "event time" for sunab().
     times : dict
         Each column's level, or its event time, which is 0 in the first treated period.
     references : list
         The levels, or the event times, that have no column.
-    cohort, period, event
-        For sunab(), their values in the sample's rows; ``event`` is NaN where never treated.
     switched : list of str
-        For sunab(), its columns and those of its interactions, all zero without treatment.
+        Its columns and those of its interactions, all zero without treatment.
+    levels, ordered
+        For i(), all its levels, and whether their variable declares that order.
+    arms : dict
+        For i(), what each column's dummy is multiplied by, such as ``arm::b``.
+    primary : bool
+        False for the dummies of periods, and for a term that moderates another.
+    cohort, period, event, in_cell
+        For sunab(), their values in the sample's rows, as `Cohorts` has them.
     """
 
     name: str
     axis: str
     times: dict[str, Any]
     references: list[Any]
+    switched: list[str]
+    levels: Sequence[Any] = ()
+    ordered: bool = False
+    arms: dict[str, str] = field(default_factory=dict)
+    primary: bool = True
     cohort: pd.Series | None = None
     period: pd.Series | None = None
     event: Array | None = None
-    switched: list[str] = field(default_factory=list)
+    in_cell: Array | None = None
 
 
 def event_terms(design: Design | None) -> list[EventTerm]:
-    """Return the sunab() terms that stand alone, and the i() terms with one partner at most."""
+    """Return one term for each call of sunab(), and one for each other term that holds an i()."""
     if design is None or not design.dummies:
         return []
-    found, factors = [], design.factors
-    for name, (first, *others) in factors.items():
-        if not isinstance(first, Dummies) or len(others) > (not isinstance(first, Cohorts)):
-            continue
-        levels = {column: first.shown[j] for column, j in design.numbers(name, first).items()}
-        if not isinstance(first, Cohorts):
-            if not any(isinstance(other, Cohorts) for other in others):
-                found.append(EventTerm(name, first.label, levels, first.references))
-            continue
-        times = {column: event for column, (_, event) in levels.items()}
-        switched = [c for term, own in design.terms.items() if first in factors[term] for c in own]
-        rows = first.cohort, first.period, first.event
-        found.append(EventTerm(name, "event", times, first.references, *rows, switched))
+    found = [_of_cohorts(design, one) for one in design.dummies if isinstance(one, Cohorts)]
+    clocks = {
+        name: next(one for one in own if isinstance(one, Dummies))
+        for name, own in design.factors.items()
+        if any(isinstance(one, Dummies) for one in own)
+        and not any(isinstance(one, Cohorts) for one in own)
+    }
+    parts = {name: set(map(_identity, design.factors[name])) for name in clocks}
+    # Alone, i(year) holds the periods' effects, which its interactions do not moderate.
+    alone = {n for n, clock in clocks.items() if len(parts[n]) == 1 and not _is_relative(clock)}
+    for name, clock in clocks.items():
+        calendar = name in alone and names_time(clock.label, pd.Index(clock.levels))
+        above = [other for other in clocks if parts[other] > parts[name] and not calendar]
+        numbers = design.numbers(name, clock)
+        found.append(
+            EventTerm(
+                name,
+                clock.label,
+                {column: clock.shown[j] for column, j in numbers.items()},
+                clock.references,
+                [column for term in (name, *above) for column in design.terms[term]],
+                clock.levels or (),
+                clock.ordered,
+                {column: without_part(column, clock.labels[j]) for column, j in numbers.items()},
+                not calendar and not any(parts[n] < parts[name] for n in clocks.keys() - alone),
+            )
+        )
     return found
+
+
+def _of_cohorts(design: Design, cells: Cohorts) -> EventTerm:
+    terms = [name for name, own in design.factors.items() if cells in own]
+    times = {c: cells.shown[j][1] for name in terms for c, j in design.numbers(name, cells).items()}
+    rows = {name: getattr(cells, name) for name in ("cohort", "period", "event", "in_cell")}
+    return EventTerm(cells.code, "event time", times, cells.references, list(times), **rows)
+
+
+def _identity(factor: Factor) -> str:
+    """Name a factor so that the second variable of i() is the same as that variable alone."""
+    return factor.code.removeprefix("i(var=").removesuffix(")")
+
+
+def _is_relative(clock: Dummies) -> bool:
+    return any(level_number(level) < 0 for level in clock.levels or ())
+
+
+def without_part(column: str, part: str) -> str:
+    """Return the name of an interaction's column without one factor's part of it."""
+    return f":{column}:".replace(f":{part}:", ":", 1).strip(":")
 
 
 def without_always_treated(sample: Sample) -> Sample:
@@ -93,6 +143,7 @@ def _without_comparison(sample: Sample, cells: Cohorts) -> tuple[Array, Array, l
     treated, periods = cells.event >= 0, pd.factorize(cells.period)[0]
     cohorts = np.where(np.isnan(cells.event), 0, 1 + pd.factorize(cells.cohort)[0])
     sets = [ids.codes for ids in (*sample.factors, *dummy_terms(sample.design).values())]
+    _check_calendar(cells, periods, sets)
     units = [codes for codes in sets if is_nested(codes, cohorts)]
     always = _all_treated([cohorts, *units], treated)
     alone = _all_treated([codes for codes in sets if is_nested(codes, periods)], treated) & ~always
@@ -114,6 +165,25 @@ def _without_comparison(sample: Sample, cells: Cohorts) -> tuple[Array, Array, l
             "cohorts' differences. Give all of a unit's rows its first treated period."
         )
     return always, alone, warnings
+
+
+def _check_calendar(cells: Cohorts, periods: Array, sets: list[Array]) -> None:
+    """Raise if the period counts from the cohort, so that their sum is the calendar."""
+    timed = np.flatnonzero(np.isfinite(cells.event))
+    cohort, period = (plain_numbers(column.iloc[timed]) for column in (cells.cohort, cells.period))
+    if cohort is None or period is None:
+        return
+    total = (cohort + period).to_numpy()
+    starts = period.groupby(cohort).min()
+    shifted = len(starts) > 1 and starts.min() < 0 and np.ptp(starts.to_numpy() + starts.index) == 0
+    if shifted or any(
+        is_nested(codes[timed], total) and not is_nested(codes, periods) and np.ptp(total) > 0
+        for codes in sets
+    ):
+        raise OrthoError(
+            f"In {cells.code}, the period is not the calendar: it counts from each unit's cohort. "
+            f"{cells.relative_remedy}"
+        )
 
 
 def _all_treated(groupings: list[Array], treated: Array) -> Array:

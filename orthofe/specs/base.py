@@ -19,6 +19,7 @@ from orthofe.estimation.problem import Fold, Problem
 from orthofe.estimation.target import Target
 from orthofe.exact.functional.differencing import FunctionalEquation
 from orthofe.exact.ridge.cutting import ridge_of
+from orthofe.families.laws import of_category
 from orthofe.identify.choices import Choices, read_choices
 from orthofe.panel.prior import PriorRule
 from orthofe.sample.effects import EffectSet
@@ -34,6 +35,11 @@ BOUNDS_NOTE = (
     "The bounds allow for the worst bias under any law of the effects, to first order in the "
     "coefficients; their interval adds sampling error."
 )
+
+
+def of_index(name: str, label: Any) -> str:
+    """Name a regressor's coefficient, or an effect, in the index with one of `index_labels`."""
+    return name if label is None else of_category(name, label)
 
 
 class Specification(ABC):
@@ -116,6 +122,12 @@ class Specification(ABC):
             full = "" if self.no_full_moment else ', and so does "full" where it exists'
             raise NoOrthogonalMomentError(f'order="global" {needs}. {works}{full}: use order=2.')
         return route(self.likelihood, structure, self.order, self.linear_in_effects)
+
+    @property
+    def index_labels(self) -> list[Any]:
+        """The category of each index that has its own coefficients; None for the only one."""
+        law = getattr(self, "law", None)
+        return list(law.labels[1:]) if law is not None and law.unordered else [None]
 
     @property
     def has_panel_form(self) -> bool:

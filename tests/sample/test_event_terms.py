@@ -234,10 +234,11 @@ def test_a_cohort_that_varies_within_units_warns():
 def test_event_terms_describe_their_columns():
     right = "sunab(first, year) * x + i(g, size, ref='b') + i(year, treat, ref=2001):w"
     sample = OrthoOLS.from_formula(f"y ~ {right} | id", DATA)._spec.sample
-    cells, levels = event_terms(sample.take(np.arange(300)).design)
+    cells, levels, dose = event_terms(sample.take(np.arange(300)).design)
     assert cells.switched == [*by_hand(DATA), *(f"{name}:x" for name in by_hand(DATA))]
     assert (levels.name, levels.axis, levels.references) == ("i(g, size, ref='b')", "g", ["b"])
     assert levels.times == {"g::a:size": "a", "g::c:size": "c"}
+    assert set(dose.arms.values()) == {"treat:w"}
 
 
 @pytest.mark.parametrize(
@@ -306,8 +307,8 @@ def test_only_the_callers_functions_hide_those_of_r():
         ("i.year", r"C\(year\)"),
         ("ib2002.year", r"i\(year, ref=2002\)"),
         ("c.x#c.w", "a:b"),
-        ("L.y", "lags=1"),
-        ("l(x, 1)", "shift"),
+        ("L.y", r"lag\(x\)"),
+        ("l(x, 1)", r"lag\(x, 2\)"),
         ("as.factor(year)", r"C\(x\)"),
         ("poly(x, 2)", r"I\(x\*\*2\)"),
         ("x + EntityEffects", "after a bar"),

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from orthofe.arrays import Array, one_for_each, total_by
+from orthofe.arrays import Array
 from orthofe.display.labelled import describe_keys, named
 from orthofe.errors import NoOrthogonalMomentError, OrthoError, listed, warn
 from orthofe.estimation.covariance import Sandwich
@@ -14,7 +14,7 @@ from orthofe.estimation.equation import Order, read_order
 from orthofe.estimation.fitting import Average
 from orthofe.estimation.target import Target
 from orthofe.inference.fit import Fit, repair_cautions
-from orthofe.inference.leverage import FEW_EFFECTIVE, effective_number
+from orthofe.inference.leverage import FEW_EFFECTIVE, few_clusters_warning
 from orthofe.results.averaging.bounds import average_bias
 from orthofe.results.averaging.selection import ALL_ROWS, Selection, grid_points
 from orthofe.results.record import degrees_note, error_rows
@@ -206,23 +206,16 @@ def _scope_note(selection: Selection, over: str, count: int, offered: int, idle:
 
 def _thin_groups(fit: Fit, averaged: Averaged) -> list[str]:
     """Return one warning if some groups' rows lie in few clusters."""
-    if averaged.selection.chosen is None or fit.options.cov_type in ("jackknife", "nonrobust"):
+    if (selection := averaged.selection).chosen is None or fit.counted_clusters is None:
         return []
-    average, observations = averaged.average, fit.estimate.observations
-    groups, selection = np.unique(average.groups), averaged.selection
-    shares = average.shares[:, groups]
-    owners = [one_for_each(observations, codes) for codes in fit.options.clusters.values()]
-    by_cluster = [total_by(codes, shares, codes.max() + 1) for codes in owners] or [shares]
-    counts = np.min([effective_number(one) for one in by_cluster], axis=0)
+    groups = np.unique(averaged.average.groups)
+    counts = fit.effective_clusters(averaged.average)[groups]
     if not (
         names := [describe_keys(selection.keys[g]) for g in groups[counts < FEW_EFFECTIVE - 1e-9]]
     ):
         return []
     where = f"The rows with {listed(names, 5)}" if names[0] else f"The {selection.scope}"
-    return [
-        f"{where} lie in few clusters, effectively as few as {counts.min():.1f}, so their standard "
-        "errors are unreliable and usually too small. Use larger groups, or cov_type='jackknife'."
-    ]
+    return [few_clusters_warning(where, counts.min())]
 
 
 def report(
@@ -232,7 +225,11 @@ def report(
     fit = fit.at_global() if averaged.label == "global" else fit
     averaged, covariance, counts = results._measure(fit, averaged)
     sample, result, estimate = fit.spec.sample, averaged.average, fit.estimate
-    cautions = [*averaged.cautions, *_thin_groups(fit, averaged), *repair_cautions(covariance)]
+    cautions = [
+        *averaged.cautions,
+        *_thin_groups(fit, averaged),
+    ]
+    cautions += repair_cautions(covariance, averaged.names)
     if not estimate.converged:
         cautions.append(NOT_CONVERGED)
     if estimate.usage.selected and not result.rows.all():
@@ -258,6 +255,7 @@ def report(
     about: dict[str, Any] = {"model": fit.spec.title, "facts": facts, "notes": [*notes, *cautions]}
     about |= {} if averaged.bias is None else {"bias": averaged.bias}
     layout |= {"terms": averaged.terms, "keys": averaged.keys, "curve": averaged.curve}
+    layout |= {"df": fit.degrees_of_freedom(covariance)}
     layout |= error_rows(fit, covariance) | {"effects": results._column.effects}
     return (
         averaged.names,

@@ -53,8 +53,10 @@ class LinearIndex:
         The sample with the lags among its regressors.
     identified : Collinearity
         The columns that are not collinear. Targets and predictions read all of these.
+    estimable : Collinearity
+        Those that do not separate either, and so make up theta.
     kept, exog, regressors
-        The mask, values and names of those that do not separate either, and so make up theta.
+        Their mask, values and names.
     unreported : tuple of str
         Variables that stand for effects, and so have no partial effect to report.
     """
@@ -86,7 +88,7 @@ class LinearIndex:
     def _keep_estimable(self, within: Within) -> Collinearity:
         columns = self.columns
         found = screen.collinear(columns, within(columns, self.separated))
-        self.kept = kept = found.kept
+        self.estimable, self.kept = found, (kept := found.kept)
         self.exog = columns.exog if kept.all() else np.asfortranarray(columns.exog[:, kept])
         self.regressors = [name for name, keep in zip(columns.names, kept) if keep]
         return found
