@@ -2,7 +2,13 @@
 
 from orthofe.errors import NoOrthogonalMomentError, OrthoError, OrthoWarning
 from orthofe.models.general import OrthoModel
-from orthofe.models.index_models import OrthoLogit, OrthoOLS, OrthoPoisson, OrthoProbit
+from orthofe.models.index_models import (
+    OrthoCLogLog,
+    OrthoLogit,
+    OrthoOLS,
+    OrthoPoisson,
+    OrthoProbit,
+)
 from orthofe.models.nls import OrthoNLS
 from orthofe.models.outcome_models import (
     OrthoMNLogit,
@@ -32,6 +38,7 @@ __all__ = [
     "OrthoOLS",
     "OrthoPoisson",
     "OrthoProbit",
+    "OrthoCLogLog",
     "OrthoResults",
     "OrthoWarning",
     "OrthoMNLogit",

@@ -130,6 +130,14 @@ def gram_matrix(log_kernel: Array, basis: Basis) -> Array:
     return gram
 
 
+def steadied(gram: Array, ridge: float) -> Array:
+    """Add a share of their own and the score's variance to the higher functions', in place."""
+    if ridge:
+        diagonal = np.einsum("ii...->i...", gram)
+        diagonal[1:] += ridge * (diagonal[1:] + diagonal[0])
+    return gram
+
+
 def error_powers(log_ratio: Series, gram: Array, keep: Array | None = None) -> Array:
     """Solve G c = W for each unit, on the functions that ``keep`` flags and that are not zero."""
     ratio = exponential(log_ratio, 1.0)

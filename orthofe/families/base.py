@@ -64,6 +64,9 @@ class Family(ABC):
         Whether the slope of the log of the mean has a limit as the index falls.
     reach : float
         How far from zero a binary family's index must be for the outcome to be nearly certain.
+    gram_ridge : float
+        The share of a unit's information under which a basis function's is rounding error. It is
+        needed where rows' variances fall so fast that one row often holds all but that share.
     fractional : bool
         Whether a binary family's outcomes are shares.
     has_law : bool
@@ -77,7 +80,7 @@ class Family(ABC):
     name: str
     title: str
     canonical = has_law = exponential_tail = True
-    reach = 10.0
+    reach, gram_ridge = 10.0, 0.0
     linear = multiplicative = binary = fractional = False
     conditioning: Literal["bernoulli", "poisson"] | None = None
     trials: Any = 1.0

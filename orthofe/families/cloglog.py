@@ -23,7 +23,7 @@ class CLogLog(Binary):
     """P(y = 1) = 1 - exp(-exp(index)). The lower tail is a logit's, and the upper far thinner."""
 
     name, title = "cloglog", "CLogLog"
-    canonical, reach = False, 6.0
+    canonical, reach, gram_ridge = False, 6.0, 1e-13
 
     def mean(self, index: Any) -> Any:
         return -np.expm1(-np.exp(np.minimum(index, _HIGHEST)))

@@ -24,6 +24,7 @@ class Shares(Family):
         self.link, self.name, self.title = link, link.name, link.title
         self.canonical, self.conditioning = link.canonical, link.conditioning
         self.exponential_tail, self.reach = link.exponential_tail, link.reach
+        self.gram_ridge = link.gram_ridge
 
     def mean(self, index: Any) -> Any:
         return self.link.mean(index)

@@ -99,7 +99,7 @@ class IndexModel(OrthoBase):
         weights : str or array_like, optional
             Sampling weights. They may vary within a unit, but must not depend on the outcomes.
         trials : str or array_like, optional
-            For a logit or probit: the outcome counts the successes in this many independent
+            For a binary model: the outcome counts the successes in this many independent
             trials. Predictions, residuals and effects are for their share.
         missing : {"drop", "raise", "none"}
             Whether rows with missing values are dropped, the default for formulas, or refused.
@@ -243,6 +243,18 @@ class OrthoProbit(IndexModel):
 
     _family, _outcome = "probit", "binary"
     _keywords, _most_lags = (*_KEYWORDS, "lags", "trials"), 3
+
+
+class OrthoCLogLog(IndexModel):
+    """The fixed-effects complementary log-log model, P(y = 1) = 1 - exp(-exp(x'theta + a)).
+
+    This is a proportional hazard seen in discrete time, so ``summary(eform=True)`` gives hazard
+    ratios. It takes the arguments, and has the orders, of `OrthoProbit`. With one spell for each
+    person, the effects must be those of periods or of strata within them, and not of persons.
+    """
+
+    _family, _outcome = "cloglog", "binary"
+    _keywords, _most_lags = OrthoProbit._keywords, OrthoProbit._most_lags
 
 
 class OrthoPoisson(IndexModel):

@@ -107,6 +107,7 @@ class SpellBlock(IndexBlock):
             _scale(ratio, slopes)
         size = panel.n_functions(len(self.rows))
         keep = None if order <= size else np.arange(order)[:, None] < size
+        gram = debiasing.steadied(gram, panel.family.gram_ridge)
         errors = debiasing.solve_gram(gram, ratio[1:], keep)
         return _Chain(observed, rows, errors, kernel[:, 0], moves[:, 0])
 

@@ -201,6 +201,7 @@ class IndexBlock(Block):
 
     def _solve(self, log_ratio: Series, gram: Array, order: int) -> Array:
         keep = distinct_functions(self, order) if self.panel.family.binary else None
+        gram = debiasing.steadied(gram, self.panel.family.gram_ridge)
         return debiasing.error_powers(log_ratio, gram, keep)
 
     def _project(self, theta: Array, rows: Rows, frame: Array, order: int) -> tuple[Series, Array]:

@@ -16,6 +16,7 @@ from orthofe.estimation.problem import Fold
 from orthofe.estimation.two_stage import RowInformation
 from orthofe.families import FAMILIES, Gaussian, IndexRows, for_outcomes
 from orthofe.identify import screen
+from orthofe.identify.spells import single_spell_warnings
 from orthofe.panel.effects import PanelEffects
 from orthofe.sample.new_data import NewRows, SampleRows
 from orthofe.sample.sample import Sample
@@ -53,6 +54,10 @@ class IndexSpecification(IndexBased):
         boundary = self.family.boundary(sample.endog)
         index = LinearIndex(self.sample, boundary, self._screen, self.family, screened, lags)
         self._hold(index, self.family.title)
+        if self.family.binary and not self.family.fractional:
+            # A logit reads one success in every group as a choice, and has its own cautions.
+            found = single_spell_warnings(sample)
+            self.warnings += [] if found and self.choices().sets else found
         if not self.n_variances:
             index.check_not_empty()
         elif "sigma2" in self.regressors:
