@@ -63,7 +63,8 @@ def chain_law(paths, initial, x, theta, effect, link=special.expit):
     for path in paths:
         law, lag = 1, initial
         for y, value in zip(path, x):
-            law, lag = law * link((2 * y - 1) * (theta[0] * value + theta[1] * lag + effect)), y
+            chance = link(theta[0] * value + theta[1] * lag + effect)
+            law, lag = law * (chance if y else 1 - chance), y
         laws.append(law)
     return np.array(laws)
 

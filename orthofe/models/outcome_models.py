@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,6 +18,7 @@ from orthofe.results.averaging.request import read_order
 from orthofe.results.outcomes import outcome_results
 from orthofe.sample.build import Arguments, Request, build_sample
 from orthofe.sample.censoring import SIDES, is_by_row, read_limit
+from orthofe.sample.instruments import read_roles
 from orthofe.sample.outcome import Categories, OutcomeKind
 from orthofe.sample.sample import Sample
 from orthofe.specs.index.laws import LawSpecification
@@ -48,14 +50,14 @@ class OutcomeModel(IndexModel):
         formula: Formula | None = None,
     ) -> tuple[Sample, Any, dict[str, Any]]:
         order = None if order is None else read_order(order)
-        if formula and formula.instruments:
-            raise OrthoError(
-                f"{cls.__name__} takes no instruments. OrthoLogit, OrthoProbit, OrthoPoisson and "
-                "OrthoOLS do."
-            )
         (kind, settings), (outcome, name, regressors) = cls._read_law(options), designs
         request = Request(frame, outcome, name, kind, regressors, Arguments(**options), namespace)
-        sample = build_sample(request)
+        if formula and formula.instruments:
+            instruments = Design.read(formula.instruments, frame, namespace)
+            sample = build_sample(replace(request, instruments=instruments))
+            settings |= read_roles(sample, formula)
+        else:
+            sample = build_sample(request)
         if sample.loadings is not None:
             raise OrthoError(f"{cls.__name__} gives each unit an intercept, and no slopes.")
         if sample.offset is not None and "offset" not in cls._keywords:

@@ -7,15 +7,20 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from scipy.special import expit
+from scipy.special import expit, ndtr
 
 from orthofe import (
+    OrthoCLogLog,
     OrthoError,
     OrthoLogit,
+    OrthoNegativeBinomial,
     OrthoNLS,
     OrthoOLS,
+    OrthoOrderedLogit,
+    OrthoOrderedProbit,
     OrthoPoisson,
     OrthoProbit,
+    OrthoTobit,
     OrthoWarning,
 )
 from orthofe.results.averaging.margins import partial_effects
@@ -37,6 +42,9 @@ def endogenous_panel(n, periods=5):
         y=index + 0.2 * e + rng.normal(size=size),
         b=(index + rng.logistic(size=size) > 0).astype(int),
         c=rng.poisson(np.exp(0.5 * index)),
+        grade=np.digitize(index + rng.normal(size=size), [-0.5, 1.0]),
+        hours=np.maximum(index + rng.normal(size=size), 0),
+        visits=rng.poisson(np.exp(0.5 * index + 1) * rng.gamma(2, 0.5, size)),
     )
 
 
@@ -146,6 +154,11 @@ def test_the_mle_has_the_stacked_sandwich_of_a_fit_with_dummies(model, outcome, 
         (OrthoProbit, "b ~ x | id | d ~ z", {"order": "global"}),
         (OrthoPoisson, "c ~ x | id[year] | d ~ z", {}),
         (OrthoOLS, "y ~ x | id | d ~ z", {}),
+        (OrthoCLogLog, "b ~ x | id | d ~ z", {}),
+        (OrthoOrderedLogit, "grade ~ x | id + year | d ~ z", {}),
+        (OrthoOrderedProbit, "grade ~ x | id | d ~ z", {}),
+        (OrthoNegativeBinomial, "visits ~ x | id | d ~ z", {}),
+        (OrthoTobit, "hours ~ x | id | d ~ z", {}),
     ],
 )
 def test_influences_predict_how_both_stages_move_with_the_weights(model, formula, options):
@@ -169,6 +182,44 @@ def test_influences_predict_how_both_stages_move_with_the_weights(model, formula
         predicted = by_observation @ average.influence
         change = moved.get_margeff().margeff - average.values
         assert_allclose(change, predicted, atol=0.04 * np.abs(predicted).max())
+
+
+def test_a_cut_point_gives_way_to_a_first_stage_that_no_regressor_spans():
+    data = DATA[DATA.id < 40]
+    result = OrthoOrderedProbit.from_formula("grade ~ x | id | d ~ z + I(z**2)", data).fit()
+    index, cut = result.predict(which="linear").to_numpy()[:, None], result.params.iloc[-1]
+
+    def chances(shift, gap):
+        return np.diff(ndtr(np.array([-np.inf, 0, cut + gap, np.inf]) - index - shift))
+
+    # The information of a model with dummies, in which the first stage's columns also stand.
+    by_index, by_cut = ((chances(*s) - chances(*-s)) / 2e-6 for s in 1e-6 * np.eye(2))
+    columns = np.c_[result.model.exog, dummies(data, "id"), data.x, data.z, data.z**2]
+    slopes = np.insert(by_index[..., None] * columns[:, None], 3, by_cut, axis=2)
+    information = np.einsum("nci,ncj,nc->ij", slopes, slopes, 1 / chances(0, 0))
+    expected = -np.linalg.solve(information[:-3, :-3], information[:-3, -3:])[:4]
+    assert abs(expected[3, 2]) > 1e-3
+    assert_allclose(result._fit.estimate._moves, expected, atol=1e-6)
+
+
+def test_an_uncensored_tobit_is_two_stage_least_squares():
+    tobit = OrthoTobit.from_formula("y ~ x | id | d ~ z", DATA, lower=None).fit(**PLAIN)
+    linear = OrthoOLS.from_formula("y ~ x | id | d ~ z", DATA).fit(**PLAIN)
+    assert_allclose([tobit.params[:2], tobit.bse[:2]], [linear.params[:2], linear.bse[:2]], 1e-6)
+    assert_allclose(tobit.get_margeff().margeff_se, linear.bse[:2], rtol=1e-5)
+    assert_allclose(tobit.first_stage, linear.first_stage)
+
+
+def test_two_ordered_categories_are_the_instrumented_binary_model():
+    ordered, binary = (
+        model.from_formula("b ~ x + d:x | id | d ~ z + q", DATA).fit()
+        for model in (OrthoOrderedProbit, OrthoProbit)
+    )
+    assert_allclose([ordered.params, ordered.bse], [binary.params, binary.bse], rtol=1e-5)
+    assert_allclose(ordered.get_margeff().margeff_se[2:], binary.get_margeff().margeff_se, 1e-4)
+    assert_allclose(ordered.test_exogeneity(), binary.test_exogeneity(), rtol=1e-4)
+    opened = pickle.loads(pickle.dumps(ordered))
+    assert_allclose(opened.predict(DATA[:7]).iloc[:, 1], binary.predict(DATA[:7]), rtol=1e-5)
 
 
 def test_every_covariance_includes_the_first_stage():

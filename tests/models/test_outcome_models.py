@@ -349,7 +349,7 @@ def test_a_bad_outcome_or_option_names_the_remedy(kind, outcome, options, text):
     [
         ("mnlogit", "y ~ d + offset(x) | id", "no offset"),
         ("ologit", "y ~ d | id[year]", "no slopes"),
-        ("tobit", "y ~ d | id | x ~ year", "no instruments"),
+        ("mnlogit", "y ~ d | id | x ~ year", "one for each category"),
         ("negbin", "y ~ d + alpha | id", "named 'alpha'"),
     ],
 )

@@ -18,7 +18,14 @@ from general_data import (
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
-from orthofe import NoOrthogonalMomentError, OrthoError, OrthoLogit, OrthoProbit, OrthoWarning
+from orthofe import (
+    NoOrthogonalMomentError,
+    OrthoCLogLog,
+    OrthoError,
+    OrthoLogit,
+    OrthoProbit,
+    OrthoWarning,
+)
 
 
 def dynamic(data, formula="y ~ x | id", model=OrthoLogit, **options):
@@ -44,7 +51,12 @@ def test_order_zero_is_the_mle_with_the_lag_as_a_regressor(model):
 
 
 @pytest.mark.parametrize(
-    ("model", "link", "order"), [(OrthoLogit, exact_expit, 3), (OrthoProbit, mpmath.ncdf, 2)]
+    ("model", "link", "order"),
+    [
+        (OrthoLogit, exact_expit, 3),
+        (OrthoProbit, mpmath.ncdf, 2),
+        (OrthoCLogLog, lambda u: -mpmath.expm1(-mpmath.exp(u)), 2),
+    ],
 )
 def test_scores_and_partial_effects_follow_the_papers_definitions(model, link, order):
     data, paths = dynamic_panel(200, 4), all_outcomes([0, 1], 3)
