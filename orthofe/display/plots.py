@@ -204,13 +204,17 @@ def _side_by_side(ax: Any, count: int) -> None:
 
 
 def plot_curves(table: pd.DataFrame, names: Any, axes: tuple[str, str], ax: Any) -> Any:
-    """Draw each ``term`` against ``x`` in its own panel, with one curve for each ``line``."""
+    """Draw each ``term`` against ``x`` in its own panel, with one curve for each ``line``.
+
+    An infinite ``x``, which is the long run, is a dashed level.
+    """
     names = choose(names, list(table["term"].unique()), _MOST_PANELS)
     figure, panels = _panels(len(names), ax)
     numeric = table["x"].dtype.kind in "iuf"
     for name, panel in zip(names, panels):
         for line, rows in table[table["term"] == name].groupby("line", sort=False):
-            rows = rows.sort_values("x") if numeric else rows
+            endless = rows[np.isinf(rows["x"])] if numeric else rows[:0]
+            rows = rows[np.isfinite(rows["x"])].sort_values("x") if numeric else rows
             x = rows["x"].to_numpy() if numeric else [_literal(value) for value in rows["x"]]
             style = "o-" if len(rows) < _MOST_MARKERS else "-"
             (curve,) = panel.plot(
@@ -221,6 +225,9 @@ def plot_curves(table: pd.DataFrame, names: Any, axes: tuple[str, str], ax: Any)
                 panel.fill_between(*band, color=curve.get_color(), alpha=0.2, linewidth=0)
             else:
                 panel.vlines(*band, color=curve.get_color())
+            for limit in endless.itertuples():
+                panel.axhline(limit.estimate, color=curve.get_color(), linestyle="--", linewidth=1)
+                panel.axhspan(limit.conf_low, limit.conf_high, color=curve.get_color(), alpha=0.07)
         panel.set(title=_literal(name), xlabel=_literal(axes[0]))
     panels[0].set_ylabel(axes[1])
     if table["line"].any():

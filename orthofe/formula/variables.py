@@ -1,5 +1,6 @@
 """How each original variable moves a design: its derivative, its levels, its own effect."""
 
+import ast
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from keyword import iskeyword
@@ -12,7 +13,10 @@ from orthofe.arrays import Array
 from orthofe.errors import OrthoError
 from orthofe.formula.callables import Borrowed
 from orthofe.formula.design import Design
+from orthofe.formula.syntax import name_of, parse_code, values_in
 from orthofe.targets import derivatives
+
+_LOGS = ("log", "log2", "log10", "log1p")
 
 
 @dataclass(frozen=True)
@@ -74,6 +78,18 @@ def at_level(
 def has_partners(design: Design, name: str) -> bool:
     """Say whether a variable shares a term with another."""
     return bool(design.partners(name) - {name})
+
+
+def in_logs(design: Design, name: str) -> bool:
+    """Say whether some term takes a variable's log."""
+    trees = (parse_code(design.sources.get(code, code)) for code in design.codes_of(name))
+    return any(
+        str(getattr(node.func, "attr", name_of(node.func))).lstrip("_") in _LOGS
+        and any(read == name for _, read in values_in(node))
+        for tree in trees
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call)
+    )
 
 
 def _bare(name: str) -> tuple[str, ...]:

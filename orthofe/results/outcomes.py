@@ -82,7 +82,7 @@ class OutcomeResults(OrthoResults):
         vars(other).update(vars(self), _solved=copy.copy(self._fit))
         other._fit.spec = other._fit.spec.showing(which)
         averages = method(other, *args, **options)
-        if quantities != ("mean",):
+        if quantities != ("mean",) and options.get("scale") != "index":
             averages._description["notes"].insert(1, _ABOUT[which])
         return averages
 
@@ -96,6 +96,8 @@ class OutcomeResults(OrthoResults):
 
     def get_att(self, *args: Any, which: str = "mean", **options: Any) -> AverageResults:  # type: ignore[override]
         """Estimate `OrthoResults.get_att` in the same way."""
+        if options.get("scale") == "index" and which != "mean":
+            raise OrthoError("which picks an outcome, and scale='index' has none. Leave one out.")
         return self._averaged(OrthoResults.get_att, which, *args, **options)
 
     def simulate(self, *args: Any, **options: Any) -> Any:  # type: ignore[override]

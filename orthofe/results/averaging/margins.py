@@ -1,8 +1,10 @@
 """Partial effects and counterfactuals, over all rows or subgroups, at given values or a grid."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
+
+from pandas.api.types import is_list_like
 
 from orthofe.errors import OrthoError, check_choice, listed
 from orthofe.inference.fit import Fit
@@ -11,6 +13,7 @@ from orthofe.results.averages import METHODS, AverageResults, MarginalEffects
 from orthofe.results.averaging.horizons import CARRIED, Horizons, by_horizon, read_horizons
 from orthofe.results.averaging.request import Averaged, average_of_mean, over_grid, report
 from orthofe.results.averaging.selection import ALL_ROWS, Selection, select
+from orthofe.specs.index.base import IndexBased
 from orthofe.specs.index.feedthrough import Carrying, lasting_effects
 
 
@@ -23,13 +26,17 @@ def partial_effects(
     count: bool = False,
     selection: Selection = ALL_ROWS,
     horizons: Horizons | None = None,
+    variables: list[str] | None = None,
 ) -> Averaged:
     """Average each variable's partial effect."""
-    asked = method, dummy, atexog or {}, count
+    spec, asked = fit.spec, (method, dummy, atexog or {}, count)
     if horizons is None:
-        found = fit.spec.partial_effects(*asked)
+        lean = spec.reporting(variables) if variables and isinstance(spec, IndexBased) else spec
+        found = lean.partial_effects(*asked)
+        found.targets = {n: found.targets[n] for n in found.narrow(found.targets, variables)}
     else:
-        found, lasting = lasting_effects(fit.spec, fit.estimate.theta, horizons.values, *asked)
+        theta = fit.estimate.theta
+        found, lasting = lasting_effects(spec, theta, horizons.values, *asked, variables)
     by_reason: dict[str, list[str]] = {}
     for name, why in found.omitted.items():
         by_reason.setdefault(why, []).append(name)
@@ -45,10 +52,24 @@ def partial_effects(
         averaged.notes.append(f"{change}, from the base level: {listed(levels, 6)}.")
     if found.counts:
         averaged.notes.append(f"{change}, on adding one: {listed(found.counts, 6)}.")
+    if found.logged:
+        averaged.notes.append(
+            f"{'Each of ' * (len(found.logged) > 1)}{listed(found.logged, 6)} enters in logs, but "
+            f"its effect here is per unit. For that per log point, pass method='{method[:2]}ex'."
+        )
     if atexog:
         averaged.notes.append(f"With {listed(atexog)} set to the given values.")
     averaged = averaged if horizons is None else by_horizon(averaged, lasting, horizons)
     return replace(averaged, omitted=omitted)
+
+
+def _read_variables(variables: Any) -> list[str] | None:
+    if variables is None:
+        return None
+    names = list(variables) if is_list_like(variables) else [variables]
+    if not names or not all(isinstance(name, str) for name in names):
+        raise OrthoError(f"variables must be one or more names of columns; got {variables!r}.")
+    return names
 
 
 def get_margeff(
@@ -60,6 +81,7 @@ def get_margeff(
     dummy: bool = True,
     count: bool = False,
     *,
+    variables: Sequence[str] | str | None = None,
     subset: Any = None,
     by: Any = None,
     sampling: bool = True,
@@ -87,6 +109,8 @@ def get_margeff(
         Whether a 0/1 variable changes from 0 to 1, or is differentiated.
     count : bool
         Whether any other variable that holds whole numbers rises by one, or is differentiated.
+    variables : str or list of str, optional
+        The only variables to report, by their columns' names. The others then cost nothing.
     subset : array_like or str, optional
         The rows to average over: booleans, a column of them, or index labels.
     by : column or list of columns, optional
@@ -125,10 +149,10 @@ def get_margeff(
     if atexog is not None and not isinstance(atexog, Mapping):
         raise OrthoError("atexog must be a dict from variable to value, such as {'age': 40}.")
     selection = select(fit.spec.sample, subset, by, sampling)
-    horizons = read_horizons(horizon)
+    horizons, names = read_horizons(horizon), _read_variables(variables)
 
     def at_values(at: Any) -> Averaged:
-        return partial_effects(fit, order, method, dummy, at, count, selection, horizons)
+        return partial_effects(fit, order, method, dummy, at, count, selection, horizons, names)
 
     averaged = over_grid(fit, atexog, at_values)
     if horizons is not None and horizons.listed:

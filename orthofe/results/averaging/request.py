@@ -219,16 +219,22 @@ def _thin_groups(fit: Fit, averaged: Averaged) -> list[str]:
 
 
 def report(
-    results: Any, fit: Fit, averaged: Averaged, over: str = "rows", **layout: Any
+    results: Any,
+    fit: Fit,
+    averaged: Averaged,
+    over: str = "rows",
+    transform: Callable[[Measured], Measured] | None = None,
+    **layout: Any,
 ) -> tuple[Any, ...]:
-    """Issue the warnings, and return the arguments of `AverageResults` for averages on results."""
+    """Issue the warnings, and return the arguments of `AverageResults` for averages on results.
+
+    ``transform`` makes what is reported from the averages of the whole data.
+    """
     fit = fit.at_global() if averaged.label == "global" else fit
-    averaged, covariance, counts = results._measure(fit, averaged)
+    measured = results._measure(fit, averaged)
+    averaged, covariance, counts = measured if transform is None else transform(measured)
     sample, result, estimate = fit.spec.sample, averaged.average, fit.estimate
-    cautions = [
-        *averaged.cautions,
-        *_thin_groups(fit, averaged),
-    ]
+    cautions = [*averaged.cautions, *_thin_groups(fit, averaged)]
     cautions += repair_cautions(covariance, averaged.names)
     if not estimate.converged:
         cautions.append(NOT_CONVERGED)
@@ -246,7 +252,8 @@ def report(
         ("No. Observations", f"{count:,}"),
         ("Covariance", fit.describe(covariance.counts)),
     ]
-    df = fit.degrees_of_freedom(covariance) if fit.options.use_t else None
+    degrees = fit.degrees_of_freedom(covariance)
+    df = degrees if fit.options.use_t else None
     notes = [_scope_note(averaged.selection, over, *counts), *averaged.notes, *averaged.omitted]
     if not averaged.selection.sampling:
         notes.append(_FIXED_SAMPLE)
@@ -255,7 +262,7 @@ def report(
     about: dict[str, Any] = {"model": fit.spec.title, "facts": facts, "notes": [*notes, *cautions]}
     about |= {} if averaged.bias is None else {"bias": averaged.bias}
     layout |= {"terms": averaged.terms, "keys": averaged.keys, "curve": averaged.curve}
-    layout |= {"df": fit.degrees_of_freedom(covariance)}
+    layout |= {"df": degrees}
     layout |= error_rows(fit, covariance) | {"effects": results._column.effects}
     return (
         averaged.names,

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -112,6 +113,13 @@ class IndexBased(Specification):
         lags = self.lags_in(rows)
         rows = rows if self.stage is None else self.stage.completed(rows)
         return self.index.predict(theta, effects, rows, self.choices(), lags)
+
+    def reporting(self, variables: Collection[str]) -> IndexBased:
+        """Return the same model, which builds no partial effect of other variables."""
+        other = copy.copy(self)
+        other.index = copy.copy(self.index)
+        other.index.asked = variables
+        return other
 
     def partial_effects(
         self, method: str, dummy: bool, at: Mapping[str, Any], count: bool = False

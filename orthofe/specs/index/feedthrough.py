@@ -1,6 +1,6 @@
 """From a static index's targets to those of a change that lasts, or that feeds through the lags."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -174,6 +174,7 @@ def lasting_effects(
     dummy: bool,
     at: Mapping[str, Any],
     count: bool,
+    variables: Collection[str] | None,
 ) -> tuple[PartialEffects, list[str]]:
     """Return each variable's targets at all the horizons in turn, and the variables' names."""
     index, log = _index_of(spec, "horizon"), method.startswith("ey")
@@ -189,7 +190,8 @@ def lasting_effects(
     for name, target in found.targets.items():
         ends = [(sign, [mean]) for sign, mean in _means(target)] if name in found.discrete else []
         lasting[name] = _Lasting(() if ends else [target], ends)
-    names, targets = [name for name in places if name in lasting], dict[str, Target]()
+    names = found.narrow((name for name in places if name in lasting), variables)
+    targets: dict[str, Target] = {}
     mean, size = index.at_limit(builder.mean_at({}, False)), len(index.lags)
     observed = states_of(np.column_stack([*index.lags.values()])) if chain else np.empty(0)
     for name, change in ((name, lasting[name]) for name in names):
@@ -201,8 +203,7 @@ def lasting_effects(
                 if chain
                 else Accumulated(change.effects, _lags_in_theta(index), horizon)
             )
-    discrete, counts = ([n for n in kind if n in names] for kind in (found.discrete, found.counts))
-    return replace(found, targets=targets, discrete=discrete, counts=counts), names
+    return replace(found, targets=targets), names
 
 
 def _check_horizons(

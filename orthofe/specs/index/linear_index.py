@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -23,6 +23,7 @@ from orthofe.sample.new_data import NewRows
 from orthofe.sample.sample import Sample
 from orthofe.specs.index.prediction import predict_index, row_effects
 from orthofe.specs.index.targets import IndexTargets
+from orthofe.targets.index_change import IndexChange
 from orthofe.targets.limits import AtLimit
 from orthofe.targets.partial_effects import PartialEffects, TreatmentEffect
 
@@ -59,9 +60,12 @@ class LinearIndex:
         Their mask, values and names.
     unreported : tuple of str
         Variables that stand for effects, and so have no partial effect to report.
+    asked : collection of str or None
+        The only variables whose partial effects are wanted.
     """
 
     unreported: tuple[str, ...] = ()
+    asked: Collection[str] | None = None
 
     def __init__(
         self,
@@ -147,7 +151,10 @@ class LinearIndex:
     @property
     def _of_design(self) -> Collinearity:
         """`identified` without the lags."""
-        found, own = self.identified, slice(len(self.sample.names))
+        return self._without_lags(self.identified)
+
+    def _without_lags(self, found: Collinearity) -> Collinearity:
+        own = slice(len(self.sample.names))
         kept = found.kept[own]
         return Collinearity(kept, found.absorbed[own], found.relation[: kept.sum(), own])
 
@@ -198,6 +205,7 @@ class LinearIndex:
         sample = far_sample(self.sample, self._far) if self._far else self.sample
         targets = IndexTargets(sample, self.mean, self._of_design)
         targets.variables = [name for name in targets.variables if name not in self.unreported]
+        targets.asked = self.asked
         return targets
 
     def at_limit(self, target: Target) -> Target:
@@ -223,6 +231,11 @@ class LinearIndex:
         """Return the mean at new covariates, and its difference from the mean at the sample's."""
         level, difference = self.targets().counterfactual(new_data)
         return self.at_limit(level), self.at_limit(difference)
+
+    def index_change(self, treatment: str | None) -> tuple[IndexChange, Array]:
+        """Return a treatment's change in the index, and flag the rows where it has no estimate."""
+        builder = IndexTargets(self.sample, self.mean, self._without_lags(self.estimable))
+        return builder.index_change(treatment)
 
     def treatment_effect(self, treatment: str | None) -> TreatmentEffect:
         """Return the effect of a 0/1 column or, with None, of the formula's ``sunab`` term."""

@@ -1,7 +1,7 @@
 """From an index model's variables to the targets of its partial effects and counterfactuals."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -23,6 +23,7 @@ from orthofe.sample.lags import lags_among
 from orthofe.sample.new_data import changed_columns, check_unread_changes
 from orthofe.sample.offsets import OffsetColumns
 from orthofe.sample.sample import Sample
+from orthofe.targets.index_change import IndexChange
 from orthofe.targets.index_response import Change, Level, Response, Slope
 from orthofe.targets.partial_effects import (
     NO_SLOPE,
@@ -39,6 +40,9 @@ Build = Callable[[Design, Mapping[str, pd.Series]], Array]
 
 class IndexTargets:
     """Builds targets at the sample's values of the variables, or at those given to `move`."""
+
+    # The only variables whose partial effects are wanted.
+    asked: Collection[str] | None = None
 
     def __init__(self, sample: Sample, family: Family, collinearity: Collinearity) -> None:
         assert sample.design is not None
@@ -133,6 +137,22 @@ class IndexTargets:
 
     def treatment_effect(self, treatment: str | None) -> TreatmentEffect:
         """Return the effect of a 0/1 column or, with None, of the ``sunab`` term."""
+        actual, change, unidentified = self._untreated(treatment)
+        return TreatmentEffect(self._level(actual, [(1.0, None), (-1.0, change)]), unidentified)
+
+    def index_change(self, treatment: str | None) -> tuple[IndexChange, Array]:
+        """Return that effect in the index, and flag the rows where it is not identified."""
+        actual, change, unidentified = self._untreated(treatment)
+        difference = Change(
+            change.columns,
+            actual.exog[:, change.columns] - change.values,
+            None if change.offset is None else -change.offset,
+            None if change.loadings is None else actual.loadings - change.loadings,
+        )
+        return IndexChange(difference), unidentified
+
+    def _untreated(self, treatment: str | None) -> tuple[Response, Change, Array]:
+        """Return the mean, the change that ends treatment, and where that is not identified."""
         sample, kept = self.sample, self.collinearity.kept
         actual, moved = self._response(False, own_loadings=False), np.zeros((1, 0), dtype=bool)
         if treatment is not None:
@@ -146,8 +166,7 @@ class IndexTargets:
             if not kept.all():
                 ties = index_ties(sample, self.collinearity, with_main_effects=False)[0]
                 moved = ties.moved_in(np.flatnonzero(switched), sample.exog[:, switched])
-        unidentified = np.broadcast_to(moved.any(axis=1), len(sample))
-        return TreatmentEffect(self._level(actual, [(1.0, None), (-1.0, change)]), unidentified)
+        return actual, change, np.broadcast_to(moved.any(axis=1), len(sample))
 
     def _departure(self, actual: Response) -> Change:
         """Return the current values as a change, and give ``actual`` loadings if they move."""
@@ -184,6 +203,9 @@ class IndexTargets:
         response = self._response(log, own_loadings=bool(sloped))
         for name in self.variables:
             if name == "const" and self.design.plain and self._is_constant(name):
+                continue
+            if self.asked is not None and name not in self.asked:
+                found.passed.append(name)
                 continue
             variable = variables.classify(name, self.designs, dummy)
             continuous = variable is None or variable.levels is None
@@ -284,6 +306,8 @@ class IndexTargets:
             found.omitted[name] = reason
         else:
             found.targets[name] = Slope(response, change)
+            if not elasticity and any(variables.in_logs(one, name) for one in self.designs):
+                found.logged.append(name)
 
     def _add_count(self, found: PartialEffects, response: Response, name: str) -> None:
         level = self.values(name)
@@ -333,6 +357,7 @@ class IndexTargets:
             else:
                 found.targets[label] = Level(response, [(1.0, change), (-1.0, base)])
                 found.discrete.append(label)
+                found.variables[label] = name
         if reasons:
             which = "" if len(reasons) == len(others) else f"for {listed(reasons, 5)}, "
             found.omitted[name] = which + next(iter(reasons.values()))
