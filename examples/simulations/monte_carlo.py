@@ -8,12 +8,13 @@ import pandas as pd
 from joblib import Parallel, delayed
 from scipy import special, stats
 
-from orthofe import OrthoError, OrthoLogit, OrthoProbit
+from orthofe import OrthoCLogLog, OrthoError, OrthoLogit, OrthoProbit
 
 LINKS = {
     "logit": (OrthoLogit, special.expit, stats.logistic.pdf),
     "probit": (OrthoProbit, special.ndtr, stats.norm.pdf),
 }
+HAZARD = OrthoCLogLog, stats.gumbel_l.cdf, stats.gumbel_l.pdf
 EFFECTS = {
     "normal": lambda rng, n: rng.normal(size=n),
     "skewed": lambda rng, n: (rng.chisquare(4, n) - 4) / np.sqrt(8),
