@@ -54,8 +54,8 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
             raise OrthoError(f"{argument} cannot be read as a frame: {error}.") from error
     if is_dask(data):
         raise OrthoError(
-            f"{argument} is a Dask frame, which only from_formula of OrthoLogit, OrthoProbit, "
-            "OrthoPoisson and OrthoOLS takes. Gather it with .compute()."
+            f"{argument} is a Dask frame, which only a model's from_formula takes. Gather it with "
+            ".compute()."
         )
     if not isinstance(data, pd.DataFrame):
         raise OrthoError(f"{argument} must be a pandas or polars frame; got {type(data).__name__}.")

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
-from orthofe.columns.frame import as_frame, column_names
+from orthofe.columns.frame import as_frame, column_names, is_dask
 from orthofe.estimation.equation import Order, read_order
 from orthofe.formula.design import Design, plain_design
 from orthofe.formula.expression import Expression
@@ -17,6 +17,7 @@ from orthofe.formula.formula import merge_groups, split_formula
 from orthofe.formula.shifts import Shifts, shifted_text
 from orthofe.formula.syntax import shown, without_backquotes
 from orthofe.models.base import OrthoBase, check_keywords
+from orthofe.partitioned.model import PartitionedModel
 from orthofe.sample.arrays import array_options, frame_of_arrays, has_labels
 from orthofe.sample.build import Arguments, Request, build_sample
 from orthofe.sample.sample import Sample
@@ -93,6 +94,8 @@ class ExpressionModel(OrthoBase):
     ) -> Any:
         check_keywords(options, cls._keywords)
         left, right, factors = split_formula(formula)
+        if is_dask(data):
+            return PartitionedModel(cls, formula, data, options, namespace)
         frame = as_frame(data)
         outcome = Design.read_outcome(left, frame, namespace)
         options = options | {"groups": merge_groups(factors, options.get("groups"))}

@@ -120,19 +120,24 @@ class IndexModel(OrthoBase):
             Call its ``fit``.
         """
         check_keywords(options, ("groups", "order", "eval_env", *cls._keywords))
+        given = {"groups": groups, "subset": subset, "order": order, **options}
+        return cls._from_text(formula, data, given, caller_namespace(eval_env))
+
+    @classmethod
+    def _from_text(
+        cls, formula: str, data: Any, options: dict[str, Any], namespace: Mapping[str, Any]
+    ) -> Any:
         if is_dask(data):
-            given = {"groups": groups, "subset": subset, "order": order, **options}
-            return PartitionedModel(cls, formula, data, given, caller_namespace(eval_env))
-        written = read_formula(formula)
-        frame, namespace = as_frame(data), caller_namespace(eval_env)
+            return PartitionedModel(cls, formula, data, options, namespace)
+        written, frame = read_formula(formula), as_frame(data)
         right = " + ".join(filter(None, [written.right, written.endogenous]))
         designs = (
             Design.read_outcome(written.outcome, frame, namespace),
             shown(written.outcome),
             Design.read(right, frame, namespace),
         )
-        options = written.arguments({"groups": groups, "subset": subset, **options})
-        read = cls._read(frame, designs, order, options, namespace, written)
+        options = written.arguments(options)
+        read = cls._read(frame, designs, options.pop("order", None), options, namespace, written)
         # A long sample holds its regressors once, and these would keep a second copy alive.
         del frame, designs
         return cls._from(cls._restore_specification(*read), formula)

@@ -1,102 +1,135 @@
 """Averages: the pilot sample says which there are, and the partitions add them up."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from types import SimpleNamespace
+from itertools import count
 from typing import Any
 
 import numpy as np
 
-from orthofe.errors import OrthoError, listed
+from orthofe.errors import listed
 from orthofe.estimation.fitting import Solution
 from orthofe.inference.fit import Fit
 from orthofe.partitioned import sums
-from orthofe.partitioned.part import Part
-from orthofe.partitioned.whole import Partitions
+from orthofe.partitioned.part import Disagreement, Part, check_agreement
+from orthofe.partitioned.whole import Partitions, marked
 from orthofe.results.averaging.request import NOT_CONVERGED, Averaged, Measured, count_rows, measure
-
-IN_PILOT = "In the pilot sample: "
+from orthofe.results.record import Record
+from orthofe.results.source import Call
 
 
 @dataclass(frozen=True)
 class Request:
-    """A method of the results that averages, with its arguments."""
+    """A call on results of a class, to be made on any part of their rows."""
 
-    method: Callable[..., Any]
-    arguments: Mapping[str, Any]
+    kind: type
+    record: Record
+    call: Call
 
-    def run(self, fit: Fit, effects: Sequence[str], measure: Callable[..., Measured]) -> Any:
-        """Call the method on a fit, with another way of measuring what it has averaged."""
-        column = SimpleNamespace(effects=effects)
-        return self.method(
-            SimpleNamespace(_fit=fit, _column=column, _measure=measure), **self.arguments
+    def on(self, model: Any, fit: Fit, measure: Callable[..., Measured] = measure) -> Any:
+        """Make the call on a fit, perhaps with another way of measuring what it has averaged."""
+        record, names = self.record, fit.spec.names
+        if names != record.names:
+            theta = fit.estimate.theta
+            record = replace(record, names=names, params=theta, covariance=np.eye(len(theta)))
+        results = self.kind(model, fit.options, record, fit)
+        results._measure = measure
+        return self.call.on(results)
+
+
+class _Found(Exception):
+    """Carries a piece's sums out of the method that averages, which has no more to do."""
+
+
+def _decisions(averaged: Averaged) -> dict[str, list[str]]:
+    return {
+        "whether {} is identified": list(dict.fromkeys(averaged.terms)),
+        "whether these averages have order {}": [str(averaged.label)],
+    }
+
+
+def _read(request: Request, number: int, pilot: Any, part: Part) -> sums.Sums:
+    """Return a piece's totals of the averages that a call measures, the ``number``-th time."""
+    calls = count()
+
+    def stop(fit: Fit, averaged: Averaged) -> Measured:
+        if next(calls) < number:
+            return measure(fit, averaged)
+        raise _Found(_totals(part, fit, averaged, *pilot))
+
+    try:
+        return request.on(part.model, part.fit, stop)
+    except _Found as found:
+        return found.args[0]
+
+
+def _totals(
+    part: Part, fit: Fit, averaged: Averaged, names: list[str], decisions: dict[str, list[str]]
+) -> sums.Sums:
+    """Return the totals of the named averages, before they are divided by any weight."""
+    check_agreement(_decisions(averaged), decisions)
+    place = {name: j for j, name in enumerate(names)}
+    if unseen := [name for name in averaged.names if name not in place]:
+        raise Disagreement(f"whether there is an average {listed(unseen, 1)}")
+    average, selection, estimate = averaged.average, averaged.selection, fit.estimate
+
+    def widened(values: Any) -> Any:
+        """Give zeros to the groups that this piece lacks."""
+        wide = np.zeros((*values.shape[:-1], len(names)))
+        wide[..., [place[name] for name in averaged.names]] = values
+        return wide
+
+    weights = selection.masked(fit.spec.sample.row_weights) * average.rows
+    weights = selection.groups.by_owner(
+        weights, slice(None), estimate.observations, len(average.shares)
+    )[:, average.groups]
+    total = weights.sum(axis=0)
+    found = {
+        "total": widened(average.values * total),
+        "weight": widened(total),
+        "jacobian": widened(average.jacobian.T * total).T,
+        "rows": np.array(count_rows(fit, averaged)),
+        **part.said([*averaged.notes, *averaged.cautions]),
+    }
+    values = [part.result.scores]
+    if average.noise is None:
+        contributions = widened(average.own_influence * total + weights * average.values)
+        found |= part.probes(contributions, estimate.observations)
+        values += [contributions, widened(weights)]
+    else:
+        noise = widened(average.noise * total)
+        found |= part.probes(noise, np.arange(len(noise)))
+        found["noise"] = noise[part.own].T @ noise[part.own]
+    return found | part.spread(values, average.rows | estimate.usage.rows)
+
+
+def average_whole(
+    partitions: Partitions, solution: Solution, request: Request, progress: bool
+) -> Any:
+    """Make a call on the pilot sample, with each of its averages replaced by the whole's."""
+    plan, calls = partitions.plan, count()
+
+    def whole(fit: Fit, averaged: Averaged) -> Measured:
+        read = partial(_read, request, next(calls), (averaged.names, _decisions(averaged)))
+        found = partitions.total(read, solution.theta, "Averaging" * progress)
+        weight = found["weight"]
+        values = found["total"] / weight
+        influence = found["jacobian"] @ solution.solve_bread(np.eye(len(solution.theta)))
+        if "noise" not in found:
+            influence = np.hstack([influence, np.eye(len(values)), -np.diag(values)])
+        covariance = sums.covariance(
+            found, influence / weight[:, None], plan.clusters, plan.options.correction
         )
-
-
-def _average_sums(part: Part, request: Request, names: list[str]) -> sums.Sums:
-    """Return a partition's totals of the named averages, before they are divided by any weight."""
-    found: sums.Sums = {}
-
-    def keep(fit: Fit, averaged: Averaged) -> Measured:
-        if absent := [name for name in names if name not in averaged.names]:
-            raise OrthoError(f"{listed(absent, 5)} is not identified in every partition.")
-        selection, own = averaged.selection, averaged.names
-        if len({str(keys) for keys in averaged.keys}) > len(
-            {str(averaged.keys[own.index(name)]) for name in names}
-        ):
-            raise OrthoError(
-                "A partition has a group that the pilot sample lacks. Make the groups one "
-                "categorical column, and pass that as by=."
-            )
-        average = averaged.average.take(np.array([own.index(name) for name in names]))
-        weights = selection.masked(fit.spec.sample.row_weights) * average.rows
-        weights = selection.groups.by_owner(
-            weights, slice(None), fit.estimate.observations, len(average.shares)
-        )[:, average.groups]
-        total = weights.sum(axis=0)
-        contributions = average.own_influence * total + weights * average.values
-        rows = average.rows | fit.estimate.usage.rows
-        found.update(
-            part.spread([contributions, weights, part.result.scores], rows),
-            total=contributions.sum(axis=0),
-            weight=total,
-            jacobian=average.jacobian * total[:, None],
-            rows=np.array(count_rows(fit, averaged)),
+        noise = found.get("noise", 0.0) / np.outer(weight, weight)
+        averaged = replace(
+            averaged,
+            average=replace(averaged.average, values=values),
+            notes=marked(averaged.notes, found),
+            cautions=marked(averaged.cautions, found) + [NOT_CONVERGED] * (not solution.converged),
         )
-        return measure(fit, averaged)
+        covariance = replace(covariance, matrix=covariance.matrix + noise)
+        return Measured(averaged, covariance, tuple(map(int, found["rows"])))
 
-    request.run(part.fit, (), keep)
-    return found
-
-
-def measure_whole(
-    partitions: Partitions,
-    solution: Solution,
-    request: Request,
-    progress: bool,
-    fit: Fit,
-    averaged: Averaged,
-) -> Measured:
-    """Replace the pilot's averages by those of all the partitions."""
-    plan = partitions.plan
-    request = replace(request, arguments={**request.arguments, "order": averaged.label})
-    read = partial(_average_sums, request=request, names=averaged.names)
-    found = partitions.total(read, solution.theta, "Averaging" * progress)
-    weight = found["weight"]
-    values, bread = found["total"] / weight, solution.solve_bread(np.eye(len(solution.theta)))
-    influence = np.hstack([np.eye(len(values)), -np.diag(values), found["jacobian"] @ bread])
-    covariance = sums.covariance(
-        found, influence / weight[:, None], plan.clusters, plan.options.correction
-    )
-    counted = averaged.selection.notes
-    cautions = [IN_PILOT + text for text in averaged.cautions]
-    if not solution.converged:
-        cautions.append(NOT_CONVERGED)
-    averaged = replace(
-        averaged,
-        average=replace(averaged.average, values=values),
-        notes=[IN_PILOT * (note in counted) + note for note in averaged.notes],
-        cautions=cautions,
-    )
-    return Measured(averaged, covariance, tuple(map(int, found["rows"])))
+    pilot = partitions.pilot_part(solution.theta)
+    return request.on(pilot.model, pilot.fit, whole)

@@ -2,27 +2,33 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NoReturn
 
 import numpy as np
 
-from orthofe.errors import OrthoError, listed
+from orthofe.errors import OrthoError, listed, muted
 from orthofe.estimation.fitting import Solution
 from orthofe.inference.fit import Fit, repair_cautions
 from orthofe.inference.options import flag
 from orthofe.partitioned import sums
-from orthofe.partitioned.averages import IN_PILOT
 from orthofe.partitioned.part import Plan
-from orthofe.partitioned.recipe import Recipe, column_names, unsupported
-from orthofe.partitioned.results import PartitionedResults, Solved
-from orthofe.partitioned.source import Source, quietly
-from orthofe.partitioned.whole import Partitions, plan_of, solve
-from orthofe.results.event_study import studies_of_terms
+from orthofe.partitioned.pilot import RANK, Choice
+from orthofe.partitioned.recipe import Recipe, keys_of, not_summed, unsupported
+from orthofe.partitioned.rows import GatheredRows, PartitionedRows
+from orthofe.partitioned.source import Source
+from orthofe.partitioned.tasks import computed
+from orthofe.partitioned.whole import (
+    Partitions,
+    leading_count,
+    marked,
+    plan_of,
+    solve,
+    until_agreed,
+)
+from orthofe.results.event_points import studies_of_terms
 from orthofe.results.record import Record, describe_tally, error_rows, failure
 from orthofe.results.results import issue_warnings
-
-_OPTIONS = ("first_step", "cov_type", "cluster", "cov_kwds", "use_t", "maxiter", "tol")
 
 
 class PartitionedModel:
@@ -59,7 +65,7 @@ class PartitionedModel:
 
         Parameters
         ----------
-        first_step, cov_type, cluster, cov_kwds, use_t, maxiter, tol, disp : optional
+        start_params, first_step, cov_type, cluster, cov_kwds, use_t, maxiter, tol, disp : optional
             As for a pandas frame, with columns given by name. ``first_step`` is "mle" or "shrink",
             and ``cov_type`` is "robust" or "cluster".
         progress : bool
@@ -68,65 +74,94 @@ class PartitionedModel:
         Returns
         -------
         OrthoResults
-            They hold no rows: ``fixed_effects`` and ``predict()`` are Dask frames.
+            The class's own. ``fixed_effects`` and ``predict()`` are Dask frames.
         """
         shown = {"disp": flag("disp", disp), "progress": flag("progress", progress)}
-        clusters = self._read_options({"start_params": start_params, **options})
-        options = {key: value for key, value in options.items() if key in _OPTIONS}
+        options = {"start_params": start_params, **options}
+        clusters = self._read_options(options)
         source = self._source
-        pilot = source.pilot(clusters, progress="Choosing a pilot sample" * progress)
-        rows = pilot.rows.compute()
-        with quietly():
-            template = source.recipe.as_written(rows).fit(**options, disp=disp and source.whole)
-            written, record = template._fit, template._record
-            template.remove_data()
-            solved = Solved(source, options, clusters, progress)
-            if not source.whole:
-                plan, panel = plan_of(source, rows, written)
-        if not source.whole:
-            solution, totals = solve(Partitions.of(source, pilot, plan, clusters), panel, shown)
-            record = _record(record, written, panel, plan, solution, totals)
-            solved = solved.over_partitions(plan, panel, solution, totals)
-        template.model.formula = template.model.data.formula = self.formula
+        source.include(clusters)
+        if source.whole:
+            rows = source.gathered()
+            found = self._fit_rows(rows, options | shown)
+            fit, record = found._fit, found._record
+            own: Any = GatheredRows(source, options, rows, found.model, fit)
+            found.remove_data()
+        else:
+            choice = source.choose("Choosing a pilot sample" * progress)
+            found, record, own = until_agreed(choice, partial(self._fit_parts, options, shown))
         issue_warnings(record)
-        results = PartitionedResults(template.model, template._options, record, solved)
+        results = type(found)(found.model, found._options, record)
+        results._source = own
         return results._wrapped(results)
+
+    def _fit_rows(self, rows: Any, options: Mapping[str, Any]) -> Any:
+        """Return the results of a fit in memory, without issuing their warnings."""
+        with muted():
+            model = self._source.recipe.on(rows)
+            if cause := model._specification.not_a_sum():
+                raise not_summed(cause)
+            return model.fit(**options)._results
+
+    def _fit_parts(
+        self, options: Mapping[str, Any], shown: Mapping[str, bool], choice: Choice
+    ) -> tuple[Any, Record, PartitionedRows]:
+        """Return the pilot's results without their data, and the whole's record and rows."""
+        source, recipe = self._source, self._source.recipe
+        rows = computed(source.samples(choice)[0]).drop(columns=RANK)
+        found = self._fit_rows(rows, options)
+        written = panel = found._fit
+        with muted():
+            if recipe.periods:
+                panel = recipe.as_panel(rows, written.options, [*written.options.clusters])[1]
+            plan = plan_of(recipe, panel)
+            found.remove_data()
+        partitions = Partitions(source, choice, plan)
+        solution, totals = solve(partitions, panel, shown)
+        record = _record(found._record, written, panel, plan, solution, totals)
+        solution = replace(solution, folds=())
+        own = PartitionedRows(source, partitions, solution, shown["progress"])
+        return found, record, own.with_periods(panel, totals)
 
     def _read_options(self, options: Mapping[str, Any]) -> list[str]:
         """Refuse what partitions cannot do, and return the clusters' columns."""
-        given = {key: value for key, value in options.items() if value is not None}
-        if other := [key for key in given if key not in _OPTIONS]:
-            raise unsupported(listed(other), f"Its fit takes {listed([*_OPTIONS, 'progress'])}")
-        if not isinstance(given.get("first_step", ""), str):
+        if options.get("split") is not None:
+            raise unsupported("A split", "Partitions add up one equation, on all of a unit's rows")
+        if not isinstance(options.get("first_step"), str | None):
             raise unsupported("A first step of your own", 'Use "mle" or "shrink"')
-        cov_type = given.get("cov_type")
+        cov_type = options.get("cov_type")
         if cov_type in ("nonrobust", "jackknife") or (
             cov_type == "robust" and len(self._recipe.effects) > 1
         ):
             raise unsupported(
                 f"cov_type={cov_type!r} in this model", "Use the default, or cluster="
             )
-        kwds = given.get("cov_kwds")
-        groups = given.get("cluster", kwds.get("groups") if isinstance(kwds, Mapping) else None)
-        return column_names("cluster", groups, self._frame)
+        kwds, groups = options.get("cov_kwds"), options.get("cluster")
+        if groups is None and isinstance(kwds, Mapping):
+            groups = kwds.get("groups")
+        return [key for keys in keys_of("cluster", groups, self._frame.columns) for key in keys]
 
     def fit_path(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Refuse: the tests between orders need every unit's influence at once."""
-        raise unsupported("fit_path", "Choose the order on a sample of units in a pandas frame")
+        raise not_summed("fit_path compares every unit's influence across orders")
 
 
 def _record(
     pilot: Record, written: Fit, panel: Fit, plan: Plan, solution: Solution, totals: sums.Sums
 ) -> Record:
     """Put the whole data's numbers into the record of the pilot fit."""
-    if absent := [name for name in pilot.names if name not in plan.names]:
+    names = panel.spec.names
+    if absent := [name for name in pilot.names if name not in names]:
         raise unsupported(f"A term that the period effects nearly absorb, {listed(absent, 5)},")
-    reported, spec = [plan.names.index(name) for name in pilot.names], written.spec
-    bread = solution.solve_bread(np.eye(len(plan.names)))[reported]
+    reported, spec = [names.index(name) for name in pilot.names], written.spec
+    bread = solution.solve_bread(np.eye(len(names)))[reported]
     covariance = sums.covariance(totals, bread, plan.clusters, plan.options.correction)
     tally = {key[1]: count for key, count in totals.items() if key[0] == "tally" and count}
     nobs, n_groups, dropped, facts, notes = describe_tally(tally)
-    df_resid = nobs - totals["effects"] - (len(plan.names) - spec.n_variances)
+    df_resid = nobs - totals["effects"] - (len(names) - spec.n_variances)
+    for label, text in spec.statistics(written.estimate)[1]:
+        if ("fact", label) in totals:
+            facts[label] = f"{totals['fact', label]:,}{leading_count(text)[1]}"
     facts |= {
         "Covariance": panel.describe(covariance.counts),
         "Converged": str(solution.converged),
@@ -137,16 +172,14 @@ def _record(
         f"Summed over partitions, from a pilot sample of {len(spec.sample):,} rows, which also "
         f"gave any working prior.{' Period effects are coefficients.' * bool(plan.recipe.periods)}"
     )
-    params, repairs = solution.theta[reported], repair_cautions(covariance)
-    said = [
-        text for text in pilot.warnings[not pilot.retvals["converged"] :] if text not in repairs
-    ]
-    warnings = [*(IN_PILOT + text for text in said), *repairs]
+    params, repairs = solution.theta[reported], repair_cautions(covariance, pilot.names)
+    own = [*solution.warnings, *repairs]
+    said = [text for text in pilot.warnings[not pilot.retvals["converged"] :] if text not in own]
+    warnings = [*marked(said, totals), *own]
     if not solution.converged:
-        folds = panel.estimate.solutions[0].folds
-        warnings.insert(0, failure(panel, [replace(solution, folds=folds)]))
-    sizes = dict(zip(plan.columns, totals["weighted columns"]))
-    studies = studies_of_terms(spec.sample, spec.names, written.estimate.usage.rows, sizes)
+        warnings.insert(0, failure(panel, [solution]))
+    events = {key[1]: values for key, values in totals.items() if key[0] == "event"}
+    studies = studies_of_terms(panel.spec, None, events)
     return replace(
         pilot,
         params=params,
@@ -158,9 +191,9 @@ def _record(
         df_inference=panel.degrees_of_freedom(covariance),
         retvals={"converged": solution.converged, "iterations": solution.iterations},
         facts=[(label, facts.get(label, value)) for label, value in pilot.facts],
-        notes=[*notes, *spec.notes],
+        notes=[*notes, *marked(spec.notes, totals)],
         warnings=warnings,
-        scale=float(params[-1]) if spec.n_variances else 1.0,
-        statistics={},
+        scale=float(params[-1]) if spec.n_variances == 1 else 1.0,
+        statistics={key: value for key, value in pilot.statistics.items() if key != "goodness"},
         layout=pilot.layout | error_rows(written, covariance) | {"studies": studies},
     )

@@ -1,10 +1,11 @@
-"""The ordinary fit on one partition, at the coefficients and the prior of the whole.
+"""The ordinary fit on a piece of a partition, at the coefficients of the whole.
 
-Each partition is joined by the same few units, the anchor, so that all have the same levels and
-columns. Every sum is over units, so the anchor's surplus copies are subtracted again.
+Each piece borrows the same few units, the anchor, so that it decides what the whole data would:
+the same levels, columns and kinds of effect. Every sum is over units, so the anchor's copies are
+subtracted again. A piece that still decides otherwise names the units that made it do so.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,120 +13,214 @@ import numpy as np
 import pandas as pd
 
 from orthofe.arrays import Array, one_for_each
-from orthofe.engine.threads import one_blas_thread
 from orthofe.errors import OrthoError, listed
-from orthofe.estimation.fitting import Estimate, Solution
+from orthofe.estimation.fitting import Solution
 from orthofe.estimation.problem import Fold
 from orthofe.inference.fit import Fit
 from orthofe.inference.options import Options
-from orthofe.panel.prior import PriorRule
 from orthofe.partitioned import sums
-from orthofe.partitioned.allocator import reusing_memory
-from orthofe.partitioned.pilot import ranks
-from orthofe.partitioned.recipe import Recipe, unsupported
-from orthofe.partitioned.source import concat, quietly
+from orthofe.partitioned.census import hashed
+from orthofe.partitioned.pilot import RANK, among, lengths_of
+from orthofe.partitioned.process import borrowed_process
+from orthofe.partitioned.recipe import Recipe, keys_of, unsupported
 from orthofe.sample.sample import Sample
 
+# The anchor's values are compared in this many rows, and may differ by this share of their size.
+_PROBES, _TOLERANCE = 500, 1e-3
+# A partition is cut into pieces only if it passes their size by this factor.
+_SLACK = 1.25
+PROBES, OBJECTION = "probes", "objection"
 
-def signature(sample: Sample, rows: Array) -> Array:
-    """Return the sum and the root sum of squares of each term over the masked rows."""
-    offset = [] if sample.offset is None else [sample.offset[rows]]
-    values = np.column_stack([sample.exog[rows], sample.endog[rows], *offset])
-    return np.array([values.sum(axis=0), np.sqrt(len(values) * (values**2).sum(axis=0))])
+
+class Disagreement(OrthoError):
+    """A piece decides something otherwise than the pilot sample; the message says what."""
+
+
+def decisions_of(fit: Fit) -> dict[str, list[str]]:
+    """Return what a model has decided from its rows, by a phrase for a message."""
+    spec = fit.spec
+    return {
+        "whether the formula makes {}": [*spec.sample.names, *spec.sample.loading_names],
+        "whether {} can be estimated": list(spec.names),
+    }
+
+
+def check_agreement(found: Mapping[str, list[str]], expected: Mapping[str, list[str]]) -> None:
+    """Raise unless two sets of decisions are the same."""
+    for phrase, names in expected.items():
+        if found[phrase] != names:
+            odd = sorted(set(found[phrase]) ^ set(names))
+            raise Disagreement(phrase.format(listed(odd or names, 5)))
 
 
 @dataclass(frozen=True)
 class Plan:
-    """What the pilot fit fixes for every partition.
-
-    ``columns`` are the design's, ``names`` the parameters', and ``anchor`` is their `signature`.
-    """
+    """What the pilot fit fixes for every piece: its `decisions_of`, and its working values."""
 
     recipe: Recipe
     options: Options
     clusters: list[str]
-    columns: list[str]
-    names: list[str]
-    prior: PriorRule | None
-    anchor: Array | None = None
-
-    def specify(self, rows: pd.DataFrame) -> Fit:
-        """Return the fit to some rows, not yet solved."""
-        return self.recipe.as_panel(rows, self.options, self.clusters)
-
-    def differences(self, spec: Any) -> list[str]:
-        """Name the columns that only one of a model and the pilot's has, or can estimate."""
-        if (spec.sample.names, spec.names) == (self.columns, self.names):
-            return []
-        odd = (set(spec.sample.names) ^ set(self.columns)) | (set(spec.names) ^ set(self.names))
-        return sorted(odd) or self.names
-
-    def check(self, spec: Any, anchored: Array) -> None:
-        """Raise unless a model has the pilot's columns, with the same values in the anchor."""
-        if odd := self.differences(spec):
-            raise OrthoError(
-                f"The pilot sample and a partition disagree on whether {listed(odd, 5)} can be "
-                "estimated. If a term makes rare levels, compute it as a categorical column; if "
-                "it nearly predicts the outcome, coarsen it."
-            )
-        assert self.anchor is not None
-        gaps = np.abs(signature(spec.sample, anchored) - self.anchor)
-        if (moved := (gaps > 1e-9 * self.anchor[1]).any(axis=0)).any():
-            names = np.array([*self.columns, spec.sample.endog_name, "the offset"])[: len(moved)]
-            raise unsupported(
-                f"A term that depends on other units' rows, as {listed(names[moved], 3)} does,",
-                "Compute it as a column first",
-            )
+    decisions: dict[str, list[str]]
+    working: dict[str, Any]
+    piece_rows: int
 
 
 class Part:
-    """A partition's fit at ``theta``, which need not solve its own equation.
+    """The fit of a piece's ``own`` rows, or of none, with the anchor's units that it lacks.
 
-    The first ``n_skipped`` of its ``rows`` are the anchor's, and not its own. Effects and
-    predictions do not need its equation ``linearized``.
+    Those come first among ``rows``, and ``borrowed`` gives their numbers in the anchor.
     """
 
-    def __init__(
-        self, plan: Plan, theta: Array, anchor: pd.DataFrame, own: Any, linearized: bool
-    ) -> None:
-        self.plan, self.rows, self.n_skipped = plan, anchor, 0
+    def __init__(self, plan: Plan, anchor: pd.DataFrame, own: pd.DataFrame | None) -> None:
+        self.plan, self.is_anchor, self._anchor_rows = plan, own is None, len(anchor)
+        self.borrowed, rows = np.arange(len(anchor)), anchor
         if own is not None:
-            unit = plan.recipe.unit
-            new = ~np.isin(ranks(own[unit]), ranks(anchor[unit].drop_duplicates()))
-            self.rows, self.n_skipped = concat(anchor, own.loc[new, anchor.columns]), len(anchor)
-        self.fit = fit = plan.specify(self.rows)
-        spec, options = fit.spec, fit.options
-        plan.check(spec, spec.sample.positions < len(anchor))
-        fold = Fold(fit.problem, options.first_step, theta, None)
-        if plan.prior is not None:
-            references = fold.step.references
-            references.prior = plan.prior.on(references.panel)
+            self.borrowed = np.flatnonzero(~among(anchor, own[RANK].unique()))
+            rows = pd.concat([anchor.iloc[self.borrowed], own])
+        self.rows = rows.drop(columns=RANK)
+        self.model, self.fit = plan.recipe.as_panel(self.rows, plan.options, plan.clusters)
+        check_agreement(decisions_of(self.fit), plan.decisions)
+        self.own = self.fit.spec.sample.positions >= len(self.borrowed)
         self.result: Any = None
+
+    def at(self, theta: Array, linearized: bool) -> "Part":
+        """Take a theta that need not solve this equation. Predictions need no linearization."""
+        fit = self.fit
+        fold = Fold(fit.problem, fit.options.first_step, theta, None)
+        fit.spec.hold_working_values(fold, self.plan.working)
         if linearized:
             self.result = fold.finish(theta, fold.equation.linearize(theta))
         solution = Solution(theta, self.result, True, 0, 0 * theta, [fold])
-        fit.estimate = Estimate([solution], fit.problem.observations, bool(options.clusters))
+        fit.estimate = fit.spec.estimate([solution], fit.problem.observations, fit.options)
+        return self
+
+    def _in_anchor(self, values: Array, names: Any = None, every: int = 1) -> pd.DataFrame:
+        """Label the values of the sample's borrowed rows by their numbers in the anchor."""
+        numbers = self.borrowed[self.fit.spec.sample.positions[~self.own]]
+        taken = numbers % every == 0
+        return pd.DataFrame(values[taken], numbers[taken], names).sort_index()
+
+    def terms(self) -> pd.DataFrame:
+        """Return a fingerprint of each term in the borrowed rows."""
+        found = dict(_fingerprints(self.fit.spec.sample, np.flatnonzero(~self.own)))
+        return self._in_anchor(np.column_stack([*found.values()]), [*found])
+
+    def probes(self, values: Array, owners: Array) -> sums.Sums:
+        """Keep the values of some borrowed rows' owners, which no other unit should change."""
+        every = -(-self._anchor_rows // _PROBES)
+        return {PROBES: self._in_anchor(values[owners[~self.own]], every=every)}
+
+    def said(self, texts: Sequence[str]) -> sums.Sums:
+        """Count notes, so that those which every piece gives are known to hold for the whole."""
+        return {} if self.is_anchor else {("said", text): 1 for text in texts}
 
     def spread(self, values: Sequence[Array], rows: Array) -> sums.Sums:
-        """Reduce the values of the observations that have any of the masked rows."""
+        """Reduce the values of the own observations that have any of the masked rows."""
         sample, observations = self.fit.spec.sample, self.fit.estimate.observations
-        used = np.flatnonzero(np.bincount(observations[rows]))
-        first = one_for_each(observations, np.arange(len(sample)))[used]
-        labels = {n: np.asarray(sample.column(n, n).iloc[first]) for n in self.plan.clusters}
-        unit = self.plan.recipe.unit
-        return sums.spread(np.hstack([v[used] for v in values]), labels, unit)
+        if not len(used := np.flatnonzero(np.bincount(observations[rows & self.own]))):
+            return {}
+        first = sample.positions[one_for_each(observations, np.arange(len(sample)))[used]]
+        clusters = keys_of("cluster", self.plan.clusters, self.rows.columns)
+        labels = {keys: hashed(self.rows[[*keys]].iloc[first], keys) for keys in clusters}
+        return sums.spread(np.hstack([v[used] for v in values]), labels, self.plan.recipe.unit)
 
 
-@one_blas_thread
-def visit(
-    own: pd.DataFrame | None,
-    anchor: pd.DataFrame,
-    *,
-    read: Callable[[Part], Any],
-    plan: Plan,
-    theta: Array,
-    linearized: bool,
-) -> Any:
-    """Read something from the fit of the anchor, with a partition's other units if one is given."""
-    with quietly(), reusing_memory(), np.errstate(all="ignore"):
-        return read(Part(plan, theta, anchor, own, linearized))
+def _fingerprints(sample: Sample, rows: Array) -> Iterator[tuple[str, Array]]:
+    place = {name: j for j, name in enumerate(sample.names)}
+    for term, names in (sample.terms or {name: [name] for name in place}).items():
+        if columns := [place[name] for name in names if name in place]:
+            yield term, sample.exog[np.ix_(rows, columns)] @ np.sqrt(np.arange(len(columns)) + 1)
+    if sample.loadings is not None:
+        yield from zip(sample.loading_names, sample.loadings[rows].T)
+    if sample.offset is not None:
+        yield "the offset", sample.offset[rows]
+    yield sample.endog_name, sample.endog[rows]
+
+
+@dataclass(frozen=True)
+class Job:
+    """What to ``read`` from every piece, at which theta."""
+
+    plan: Plan
+    theta: Array
+    read: Callable[[Part], Any]
+
+    def alone(self, anchor: pd.DataFrame) -> sums.Sums:
+        """Read the anchor by itself, which may turn out too small to stand for the pilot."""
+        with borrowed_process():
+            try:
+                part = Part(self.plan, anchor, None)
+                return self.read(part.at(self.theta, True)) | {"terms": part.terms()}
+            except OrthoError as error:
+                return {OBJECTION: error}
+
+    def visit(self, own: pd.DataFrame, anchor: pd.DataFrame, alone: sums.Sums) -> sums.Sums:
+        """Return what a partition adds to the anchor's sums, or its objections."""
+        found = []
+        with borrowed_process():
+            for piece in [] if OBJECTION in alone else self._pieces(own):
+                try:
+                    read = self._checked(anchor, piece, alone)
+                    found += [read, sums.negated(summable(alone)), {"pieces": 1}]
+                except Disagreement as odd:
+                    found.append({(OBJECTION, str(odd)): self._culprits(anchor, piece, alone)})
+            return sums.add(*found)
+
+    def frames(self, own: pd.DataFrame, anchor: pd.DataFrame) -> pd.DataFrame:
+        """Stack the frames that are read from a partition's pieces."""
+        with borrowed_process():
+            parts = (Part(self.plan, anchor, piece) for piece in self._pieces(own) or [None])
+            return pd.concat([self.read(part.at(self.theta, False)) for part in parts])
+
+    def _pieces(self, own: pd.DataFrame) -> list[pd.DataFrame]:
+        return _cut(own, int(np.ceil(len(own) / (_SLACK * self.plan.piece_rows))))
+
+    def _checked(self, anchor: pd.DataFrame, own: pd.DataFrame, alone: sums.Sums) -> sums.Sums:
+        """Read a piece, if it leaves the anchor's terms and values as they are alone."""
+        part = Part(self.plan, anchor, own)
+        found, expected = part.terms(), alone["terms"]
+        expected = expected[expected.index.isin(part.borrowed)]
+        if not found.index.equals(expected.index):
+            raise Disagreement("which rows can be used")
+        if moved := _differing(found, expected, 1e-9):
+            raise unsupported(
+                f"A term that depends on other units' rows, as {listed(moved, 3)} does,",
+                "Compute it as a column first",
+            )
+        read = self.read(part.at(self.theta, True))
+        if (probes := read.pop(PROBES, None)) is not None:
+            expected = alone[PROBES].loc[probes.index]
+            if moved := _differing(probes, expected, _TOLERANCE):
+                raise Disagreement("how these averages are defined")
+        return read
+
+    def _culprits(self, anchor: pd.DataFrame, own: pd.DataFrame, alone: sums.Sums) -> sums.Units:
+        """Halve a piece that disagrees for as long as one half still does."""
+        for half in halves if len(halves := _cut(own, 2)) > 1 else ():
+            try:
+                self._checked(anchor, half, alone)
+            except Disagreement:
+                return self._culprits(anchor, half, alone)
+        return sums.Units(own[RANK].unique().tolist())
+
+
+def summable(alone: sums.Sums) -> sums.Sums:
+    """Return the anchor's sums, without what is kept only to compare pieces with."""
+    return {key: value for key, value in alone.items() if key not in (PROBES, "terms")}
+
+
+def _cut(rows: pd.DataFrame, count: int) -> list[pd.DataFrame]:
+    """Cut rows into at most so many runs of whole units, of about one size."""
+    if not len(rows):
+        return []
+    ends = np.cumsum(lengths_of(rows))
+    inner = ends[:-1]
+    wanted = np.arange(1, count if len(inner) else 1) * len(rows) / count
+    cuts = np.unique([0, *(inner[np.abs(inner - at).argmin()] for at in wanted), len(rows)])
+    return [rows.iloc[start:stop] for start, stop in zip(cuts, cuts[1:])]
+
+
+def _differing(found: pd.DataFrame, expected: pd.DataFrame, tolerance: float) -> list[Any]:
+    """Name the columns that differ by more than a share of their size."""
+    gaps, sizes = (np.linalg.norm(a, axis=0) for a in (found.to_numpy() - expected, expected))
+    return list(found.columns[gaps > tolerance * sizes + 1e-12])

@@ -1,104 +1,175 @@
-"""Which units make a pilot sample: a share chosen by their ids, and some for every rare cell.
+"""Which rows make a pilot sample and its anchor: a share of the units, and some for every cell.
 
-The choice depends on the rows alone, and not on their order or partitions.
+Units are chosen by ``RANK``, a hash of their ids, so the choice depends on the rows alone and not
+on their order or partitions. Each unit's rows lie together.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
 import pandas as pd
 
 from orthofe.arrays import Array
-from orthofe.formula.terms import MAX_COLUMNS
+from orthofe.partitioned.census import Keys, hashed
+from orthofe.partitioned.recipe import Recipe
 
-# So many units stand for each cell of a term, with each kind of outcome.
-_WITNESSES = 20
-_MOST_CELLS = 10_000
-_RANK = "_rank"
-# Each column's levels, or None where they are too many for a factor.
-Levels = dict[str, pd.Index | None]
-
-
-def ranks(ids: pd.Series) -> Array:
-    """Give each id a fixed number between 0 and 1, whatever type stores it."""
-    values = np.asarray(ids)
-    if values.dtype.kind in "biuf":
-        values = values.astype(float)
-    return pd.util.hash_array(values) / 2.0**64
+RANK = "_rank"
+# So many units stand for each cell of a term; with many cells, fewer do.
+_WITNESSES, _FEWEST_WITNESSES, _ALL_WITNESSES = 20, 4, 4_000
+_MOST_CELLS, _MOST_OUTCOMES, _MOST_CROSSED_OUTCOMES = 10_000, 101, 20
+_ANCHOR_SHARE, _GROWTH, _SHORT, _LOW = 0.02, 4, 50, 0.02
 
 
-def census(rows: pd.DataFrame, factors: Sequence[str]) -> tuple[int, Levels]:
-    """Count some rows, and list the levels of the columns that may be factors."""
-    return len(rows), {name: _few(np.asarray(rows[name].dropna().unique())) for name in factors}
+def lengths_of(rows: pd.DataFrame) -> Array:
+    """Count each unit's rows."""
+    rank = rows[RANK].to_numpy()
+    return np.diff(np.flatnonzero(np.r_[True, rank[1:] != rank[:-1], True]))[: len(rank)]
 
 
-def join_censuses(*parts: tuple[int, Levels]) -> tuple[int, Levels]:
-    """Combine the results of `census`."""
-    levels: Levels = {}
-    for name in parts[0][1]:
-        own = [one for _, found in parts if (one := found[name]) is not None]
-        levels[name] = _few(np.concatenate(own)) if len(own) == len(parts) else None
-    return sum(count for count, _ in parts), levels
+def among(rows: pd.DataFrame, ranks: Array) -> Array:
+    """Flag the rows of the units with these ranks."""
+    return rows[RANK].isin(ranks).to_numpy()
 
 
-def _few(values: Array) -> pd.Index | None:
-    distinct = pd.Index(values).unique()
-    return distinct if len(distinct) <= MAX_COLUMNS + 1 else None
+def _under(rows: pd.DataFrame, share: float) -> Array:
+    return rows[RANK].to_numpy() <= share * 2.0**64
 
 
-def cells_of(terms: Sequence[Sequence[str]], levels: Levels) -> list[list[str]]:
-    """Return the terms, with any that has too many cells taken apart."""
-    cells: list[list[str]] = []
-    for term in terms:
-        size = prod(2 if (own := levels.get(name)) is None else len(own) for name in term)
-        cells += [[*term]] if size <= _MOST_CELLS else [[name] for name in term]
-    return cells
+@dataclass(frozen=True)
+class Cells:
+    """The kinds of rows that a pilot sample must have, and the ``counts`` of units for each.
 
-
-def witnesses(
-    rows: pd.DataFrame, unit: str, cells: Sequence[Sequence[str]], levels: Levels
-) -> list[pd.DataFrame]:
-    """For each list of columns, find the lowest ranks of the units in each of its cells.
-
-    A column counts by its levels if it has few, and else by whether it is zero.
+    A term's cell is what its columns and the outcome hold, and whether they vary in the unit. A
+    column in ``few`` counts by its levels. Any other is missing, 0, 1, whole or fractional, which
+    settles whether it has a slope or a discrete change.
     """
-    rank, found = ranks(rows[unit]), []
-    codes = {name: _codes(rows[name], levels.get(name)) for cell in cells for name in cell}
-    for columns in cells:
-        cell = np.zeros(len(rows), dtype=np.int64)
-        for name in columns:
-            cell = cell * (MAX_COLUMNS + 2) % 2**50 + codes[name]
-        table = pd.DataFrame({"cell": cell, _RANK: rank})
-        # Common cells are filled from a few of the rows, which spares sorting them all.
-        low = rank < 0.02
-        sizes = table[low].drop_duplicates()["cell"].value_counts()
-        found.append(_lowest(table[low | ~np.isin(cell, sizes.index[sizes >= _WITNESSES])]))
-    return found
+
+    recipe: Recipe
+    terms: list[Keys]
+    counts: list[int]
+    few: frozenset[str]
+    crossed: frozenset[str]
+
+    @classmethod
+    def of(cls, recipe: Recipe, sizes: Mapping[Keys, int], groups: Sequence[str] = ()) -> "Cells":
+        """List the cells of a model, within any ``groups``, given the numbers of levels."""
+        few = {keys[0]: size for keys, size in sizes.items() if len(keys) == 1}
+        few = {
+            n: size for n, size in few.items() if n not in recipe.outcome or size < _MOST_OUTCOMES
+        }
+
+        def size(term: Keys) -> int:
+            return sizes.get(term) or prod(few.get(name, 2) for name in term)
+
+        terms: list[Keys] = []
+        for own in (*recipe.terms, *recipe.effects[1:], recipe.outcome):
+            term = tuple(dict.fromkeys([*groups, *own]))
+            terms += [term] if size(term) <= _MOST_CELLS else [(name,) for name in term]
+        terms = list(dict.fromkeys(terms))
+        counts = [min(max(_ALL_WITNESSES // size(t), _FEWEST_WITNESSES), _WITNESSES) for t in terms]
+        # The panel id must keep more levels than any other factor.
+        most = max((sizes[keys] for keys in recipe.effects[1:]), default=0)
+        crossed = frozenset(
+            n for n in recipe.outcome if few.get(n, np.inf) <= _MOST_CROSSED_OUTCOMES
+        )
+        return cls(recipe, [*terms, ()], [*counts, 2 * most + 1], frozenset(few), crossed)
+
+    def codes(self, rows: pd.DataFrame) -> list[Array]:
+        """Return each row's cell in each term."""
+        recipe, lengths = self.recipe, lengths_of(rows)
+        first = np.cumsum(lengths) - lengths
+
+        def code(name: str, by_level: bool) -> Array:
+            column = rows[name]
+            if column.dtype.kind in "biuf":
+                values = column.to_numpy(float, na_value=np.nan)
+            else:
+                values = np.where(column.isna(), np.nan, hashed(rows, [name]))
+            varies = np.fmin.reduceat(values, first) < np.fmax.reduceat(values, first)
+            if by_level:
+                return hashed(rows, [name]) + np.repeat(varies, lengths)
+            kind = np.select([values == 0, values == 1, values == np.rint(values)], [1, 2, 3], 4)
+            return (2 * kind * (values == values) + np.repeat(varies, lengths)).astype(np.uint64)
+
+        def joined(base: Array, *codes: Array) -> Array:
+            for own in codes:
+                base = base * np.uint64(1_000_003) + own
+            return base
+
+        missing = sum(rows[name].isna().to_numpy(dtype=np.uint64) for name in recipe.columns)
+        left_out = [(rows[name] == 0).to_numpy(bool, na_value=True) for name in recipe.filters]
+        usable = joined(np.minimum(missing, np.uint64(2)), *left_out)
+        base = joined(usable, *(code(name, name in self.crossed) for name in recipe.outcome))
+        own = {name: code(name, name in self.few) for name in set().union(*self.terms)}
+        return [
+            joined(base, *map(own.__getitem__, term)) if term else usable for term in self.terms
+        ]
+
+    def witnesses(self, rows: pd.DataFrame) -> list[pd.DataFrame]:
+        """Find, for each term, the lowest ranks of the units in each of its cells."""
+        found, low = [], _under(rows, _LOW)
+        for cell, count in zip(self.codes(rows), self.counts):
+            table = pd.DataFrame({"cell": cell, RANK: rows[RANK].to_numpy()})
+            # Common cells are filled from a few of the rows, which spares sorting them all.
+            sizes = table[low].drop_duplicates()["cell"].value_counts()
+            found.append(
+                _lowest(table[low | ~table["cell"].isin(sizes.index[sizes >= count])], count)
+            )
+        return found
+
+    def join(self, *parts: Sequence[pd.DataFrame]) -> list[pd.DataFrame]:
+        """Combine the results of `witnesses`."""
+        return [_lowest(pd.concat(own), count) for *own, count in zip(*parts, self.counts)]
+
+    def thinned(self, rows: pd.DataFrame, longest: float, spared: Array) -> pd.DataFrame:
+        """Cut long units to about so many rows, and two more for each of their cells."""
+        lengths = lengths_of(rows)
+        if self.recipe.serial or lengths.max(initial=0) <= longest:
+            return rows
+        units = np.repeat(np.arange(len(lengths)), lengths)
+        order = np.lexsort((hashed(rows, self.recipe.columns), units))
+        place = np.arange(len(rows)) - (np.cumsum(lengths) - lengths)[units]
+        kept = (place % np.ceil(lengths / longest)[units] == 0) | among(rows, spared)
+        for cell in self.codes(rows):
+            kept |= pd.Series(place).groupby([units, cell[order]]).cumcount().to_numpy() < 2
+        return rows.iloc[np.sort(order[kept])]
 
 
-def join_witnesses(*parts: Sequence[pd.DataFrame]) -> list[pd.DataFrame]:
-    """Combine the results of `witnesses`."""
-    return [_lowest(pd.concat(tables)) for tables in zip(*parts)]
+def _lowest(table: pd.DataFrame, count: int) -> pd.DataFrame:
+    return table.drop_duplicates().sort_values(RANK).groupby("cell").head(count)
 
 
-def witness_ranks(tables: Sequence[pd.DataFrame]) -> Array:
-    """Return the ranks of all the witnesses."""
-    return np.unique(np.concatenate([[], *(table[_RANK] for table in tables)]))
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """A pilot sample: a ``share`` of the units and the ``witnesses``, cut to ``longest`` rows.
 
+    The ``odd`` units are those that changed a decision about the model; they are kept whole. The
+    anchor is a part of the pilot sample, with ``scale`` times its share and its length.
+    """
 
-def _codes(column: pd.Series, levels: pd.Index | None) -> Array:
-    if levels is not None:
-        return levels.get_indexer(np.asarray(column)) + 1
-    known = column.notna().to_numpy()
-    return known + (known & (column != 0).to_numpy(dtype=bool, na_value=False)).astype(int)
+    cells: Cells
+    share: float
+    longest: int
+    witnesses: Array
+    odd: Array
+    scale: float = _ANCHOR_SHARE
 
+    def pilot(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Return a partition's rows of the pilot sample."""
+        return self._take(rows, self.share, self.longest)
 
-def _lowest(table: pd.DataFrame) -> pd.DataFrame:
-    return table.drop_duplicates().sort_values(_RANK).groupby("cell").head(_WITNESSES)
+    def anchor(self, pilot: pd.DataFrame) -> pd.DataFrame:
+        """Return the anchor's rows."""
+        if self.scale == 1:
+            return pilot
+        return self._take(pilot, self.scale * self.share, max(self.scale * self.longest, _SHORT))
 
+    def _take(self, rows: pd.DataFrame, share: float, longest: float) -> pd.DataFrame:
+        rows = rows[_under(rows, share) | among(rows, np.r_[self.witnesses, self.odd])]
+        return self.cells.thinned(rows, longest, self.odd)
 
-def chosen(rows: pd.DataFrame, unit: str, share: float, also: Array) -> pd.DataFrame:
-    """Return the rows of the units whose rank is under ``share``, or is listed."""
-    rank = ranks(rows[unit])
-    return rows[(rank <= share) | np.isin(rank, also)]
+    def with_larger_anchor(self) -> "Choice":
+        """Return the same pilot sample with more of it in the anchor."""
+        return replace(self, scale=min(_GROWTH * self.scale, 1.0))

@@ -1,7 +1,7 @@
-"""A model as the user wrote it, to be built on any rows, and what a Dask frame cannot have."""
+"""A model as the user wrote it, to be built on any rows, and the columns that it reads."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,15 +9,21 @@ import numpy as np
 import pandas as pd
 
 from orthofe.columns.frame import is_dask
-from orthofe.errors import OrthoError, listed, unknown
-from orthofe.formula.formula import Formula, read_formula, split_top_level
+from orthofe.columns.time import TIME_NAMES
+from orthofe.errors import OrthoError, unknown
+from orthofe.formula.expression import Expression
+from orthofe.formula.formula import read_formula, split_top_level
 from orthofe.inference.clusters import read_clusters
 from orthofe.inference.fit import Fit
 from orthofe.inference.options import Options
-from orthofe.sample.build import NO_EFFECTS
+from orthofe.partitioned.census import Keys, hashed
+from orthofe.results.averaging.selection import MOST_POINTS
 
-_COLUMN_OPTIONS = ("time", "offset", "exposure", "weights")
+_COLUMN_OPTIONS = ("time", "offset", "exposure", "weights", "trials", "subset", "variance_by")
+# A row is left out where one of these is zero.
+_FILTERS = ("weights", "trials", "subset")
 _MAKES_LEVELS = re.compile(r"\b(C|i|sunab|factor)\(")
+_READS_NEIGHBOURS = re.compile(r"(?<![\w.])(lag|lead|diff)\(")
 
 
 def unsupported(what: str, remedy: str = "Fit a pandas frame for that") -> OrthoError:
@@ -25,42 +31,77 @@ def unsupported(what: str, remedy: str = "Fit a pandas frame for that") -> Ortho
     return OrthoError(f"{what} is not supported on a Dask frame. {remedy}.")
 
 
-def check_order(order: Any) -> None:
-    """Raise for an order that is not summed over partitions."""
-    if order == "global":
-        raise unsupported('order="global"', 'Use a finite order or "full"')
+def not_summed(cause: str) -> OrthoError:
+    """Build the error for a fit that is more than a sum over units."""
+    return OrthoError(
+        f"A fit to a Dask frame must be a sum over units, but {cause}. Gather the frame, or a "
+        "sample of its units, with .compute()."
+    )
 
 
-def column_names(argument: str, value: Any, frame: Any) -> list[str]:
-    """Return the columns that an argument names, refusing values and unknown names."""
-    names = [] if value is None else [*value] if isinstance(value, list | tuple) else [value]
-    for name in names:
+def keys_of(argument: str, value: Any, columns: Iterable[Any]) -> list[Keys]:
+    """Return the columns of each factor that an argument names, refusing values."""
+    found, known = [], list(columns)
+    for name in [] if value is None else [*value] if isinstance(value, list | tuple) else [value]:
         if not isinstance(name, str):
-            raise unsupported(f"Passing {argument} by value", "Make it a column, and name that")
-        if name not in frame.columns:
-            raise unknown(f"column for {argument}:", name, frame.columns)
-    return names
+            raise _by_value(argument)
+        found.append((name,) if name in known else tuple(map(str.strip, re.split("[:^]", name))))
+        for key in (key for key in found[-1] if key not in known):
+            raise unknown(f"column for {argument}:", key, known)
+    return found
 
 
-def _read_in(text: str, names: Iterable[Any]) -> list[str]:
-    return [n for n in names if re.search(rf"(?<![\w.]){re.escape(str(n))}(?!\w)", text)]
+def _by_value(argument: str) -> OrthoError:
+    return unsupported(f"Passing {argument} by value", "Make it a column, and name that")
+
+
+def columns_in(argument: str, value: Any, columns: Iterable[Any]) -> list[str]:
+    """Return the columns that any text or function in an argument may read."""
+    text = " ".join(_words(argument, value))
+    named = (name for name in columns if isinstance(name, str) and name in text)
+    return [name for name in named if re.search(rf"(?<![\w.]){re.escape(name)}(?!\w)", text)]
+
+
+def _words(argument: str, value: Any) -> Iterator[str]:
+    long = isinstance(value, list | tuple | np.ndarray | pd.Index) and np.size(value) > MOST_POINTS
+    if long or is_dask(value) or isinstance(value, pd.Series | pd.DataFrame):
+        raise _by_value(argument)
+    if isinstance(value, str):
+        yield value
+    elif callable(value):
+        yield from Expression(value).names
+    elif isinstance(value, list | tuple | Mapping):
+        for one in value.values() if isinstance(value, Mapping) else value:
+            yield from _words(argument, one)
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """A class with its arguments. ``effects`` starts with the panel id, once `of_unit` knows it.
+    """A class with its arguments, and what they read of a frame.
 
-    ``terms`` lists each term's columns, and ``factors`` those that are used for their levels.
+    Attributes
+    ----------
+    effects : list of tuple
+        Each factor's columns. The first is the panel id, once `of_unit` knows it.
+    terms : list of list
+        The columns of each term, and of each argument.
+    levelled, filters : list of str
+        The columns that are used for their levels, and those whose zeros leave a row out.
+    serial : bool
+        Whether a row reads its unit's neighbouring rows.
     """
 
     model: Any
     formula: str
     options: dict[str, Any]
-    effects: list[str]
-    terms: list[list[str]]
-    factors: list[str]
+    namespace: dict[str, Any]
+    effects: list[Keys]
     outcome: list[str]
+    terms: list[list[str]]
+    levelled: list[str]
+    filters: list[str]
     columns: list[str]
+    serial: bool
 
     @classmethod
     def read(
@@ -72,82 +113,102 @@ class Recipe:
         namespace: Mapping[str, Any],
     ) -> "Recipe":
         """Check a formula and its arguments against a Dask frame's columns."""
-        written = read_formula(formula)
-        options = {k: v for k, v in written.arguments(options).items() if v is not None}
-        _check_supported(written, options)
-        effects = column_names("the effects", options.pop("groups", None), frame)
-        if not effects:
-            raise OrthoError(NO_EFFECTS)
-        extras = [n for key in _COLUMN_OPTIONS for n in column_names(key, options.get(key), frame)]
-        pieces = split_top_level(written.right, "+")
-        terms = [_read_in(piece, frame.columns) for piece in pieces]
-        outcome = _read_in(written.outcome, frame.columns)
-        read = list(dict.fromkeys([*outcome, *(name for term in terms for name in term)]))
-        factors = [n for p, term in zip(pieces, terms) if _MAKES_LEVELS.search(p) for n in term]
-        factors += [name for name in read if frame.dtypes[name].kind not in "biuf"]
-        clock = [options["time"]] if "time" in options else []
-        options["eval_env"] = _borrowed(formula, frame, namespace)
+        written, known = read_formula(formula), list(frame.columns)
+        given = written.arguments(options)
+        groups = given.pop("groups")
+        if groups is None and isinstance(given.get("effects"), Mapping):
+            groups = list(dict.fromkeys(given["effects"].values()))
+        effects = keys_of("the effects", groups, known)
+        for name in _COLUMN_OPTIONS:
+            keys_of(name, given.get(name), known)
+        named = {name: columns_in(name, value, known) for name, value in given.items()}
+        sides = filter(None, [written.right, written.endogenous, written.instruments])
+        pieces = split_top_level(" + ".join(sides), "+")
+        terms = [columns_in("the formula", piece, known) for piece in pieces]
+        levelled = [n for p, term in zip(pieces, terms) if _MAKES_LEVELS.search(p) for n in term]
+        levelled += [*named.get("time", ()), *named.get("variance_by", ())]
+        terms = [term for term in (*terms, *named.values()) if term]
+        outcome = columns_in("the formula", written.outcome, known)
+        read = [name for names in (*effects, outcome, *terms) for name in names]
+        levelled += [name for name in read if frame.dtypes[name].kind not in "biuf"]
+        # Cohorts and tests over time find the period by its name.
+        clocks = [name for name in known if str(name).lower() in TIME_NAMES]
         return cls(
             model,
-            f"{written.outcome} ~ {written.right}",
-            options,
+            formula,
+            dict(options),
+            _borrowed(formula, known, namespace),
             effects,
-            [term for term in (*terms, clock) if term],
-            list(dict.fromkeys([*factors, *effects, *clock])),
             outcome,
-            list(dict.fromkeys([*effects, *read, *extras])),
+            terms,
+            list(dict.fromkeys([*levelled, *outcome])),
+            [name for option in _FILTERS for name in named.get(option, ())],
+            list(dict.fromkeys([*read, *clocks])),
+            bool(
+                given.get("lags") or given.get("predetermined") or _READS_NEIGHBOURS.search(formula)
+            ),
         )
 
-    def of_unit(self, unit: str) -> "Recipe":
-        """Return the recipe with one of the effects as the panel id, and the others as periods."""
-        periods = [name for name in self.effects if name != unit]
-        return replace(self, effects=[unit, *periods], terms=[*self.terms, *([n] for n in periods)])
+    def of_unit(self, unit: Keys) -> "Recipe":
+        """Return the recipe with one of the effects as the panel id."""
+        return replace(self, effects=[unit, *(keys for keys in self.effects if keys != unit)])
 
     @property
-    def unit(self) -> str:
-        """The panel id."""
+    def unit(self) -> Keys:
+        """The columns of the panel id."""
         return self.effects[0]
 
     @property
-    def periods(self) -> dict[str, str]:
-        """Each other effect's column, by the name of the copy whose dummies stand for it."""
-        return {f"_period{i}": name for i, name in enumerate(self.effects[1:])}
+    def periods(self) -> dict[str, Keys]:
+        """Each other effect's columns, by the name of the copy whose dummies stand for it."""
+        return {f"_period{i}": keys for i, keys in enumerate(self.effects[1:])}
 
-    def as_written(self, rows: pd.DataFrame) -> Any:
+    def on(self, rows: pd.DataFrame) -> Any:
         """Build the user's model."""
         rows = rows.reset_index(drop=True)
-        return self.model.from_formula(self.formula, rows, groups=self.effects, **self.options)
+        return self.model._from_text(self.formula, rows, dict(self.options), self.namespace)
 
-    def as_panel(self, rows: pd.DataFrame, options: Options, clusters: list[str]) -> Fit:
-        """Return an unsolved fit with period effects as coefficients, so units are separate."""
-        # They come first, so that a regressor which they absorb is the one to be dropped.
-        dummies = "".join(f" C({copy}) +" for copy in self.periods)
-        outcome, right = split_top_level(self.formula, "~")
-        rows = rows.reset_index(drop=True)
-        rows = rows.assign(**{copy: rows[name] for copy, name in self.periods.items()})
-        model = self.model.from_formula(
-            f"{outcome} ~{dummies} {right}", rows, groups=self.unit, **self.options
-        )
-        spec: Any = model._specification.screened()
+    def _clock(self, rows: pd.DataFrame) -> dict[str, str]:
+        clocks = [key for keys in self.effects for key in keys if key.lower() in TIME_NAMES]
+        return {"time": clocks[0]} if clocks and self.options.get("time") is None else {}
+
+    def as_panel(
+        self, rows: pd.DataFrame, options: Options, clusters: list[str]
+    ) -> tuple[Any, Fit]:
+        """Return a model with period effects as coefficients, and its fit, not yet solved."""
+        recipe = self
+        if self.periods:
+            # They come first, so that a regressor which they absorb is the one to be dropped.
+            written = read_formula(self.formula)
+            dummies = "".join(f" C({copy}) +" for copy in self.periods)
+            rows = rows.assign(
+                **{
+                    copy: rows[keys[0]]
+                    if len(keys) == 1
+                    else pd.Series(hashed(rows, keys).astype(str), rows.index)
+                    .where(rows[[*keys]].notna().all(axis=1))
+                    .array
+                    for copy, keys in self.periods.items()
+                }
+            )
+            recipe = replace(
+                self,
+                formula=f"{written.outcome} ~{dummies} {written.right}",
+                options=self.options | {"groups": ":".join(self.unit)} | self._clock(rows),
+            )
+        model = recipe.on(rows)
+        spec = model._specification.screened()
         spec, codes = read_clusters(spec, clusters, "cluster") if clusters else (spec, {})
-        spec.index.unreported = tuple(self.periods)
-        return Fit(spec, replace(options, clusters=codes))
+        if self.periods:
+            spec.index.unreported = tuple(self.periods)
+        return model._like(spec), Fit(spec, replace(options, clusters=codes))
 
 
-def _check_supported(written: Formula, options: Mapping[str, Any]) -> None:
-    if written.instruments:
-        raise unsupported("A formula with instruments")
-    if "subset" in options:
-        raise unsupported("subset", "Filter the frame first, as in data[data.age > 25]")
-    check_order(options.get("order"))
-    given = {key for key, value in options.items() if not (key == "lags" and value == 0)}
-    if other := sorted(given - {*_COLUMN_OPTIONS, "groups", "order", "missing"}):
-        raise unsupported(listed(other))
-
-
-def _borrowed(formula: str, frame: Any, namespace: Mapping[str, Any]) -> dict[str, Any]:
+def _borrowed(formula: str, columns: list[Any], namespace: Mapping[str, Any]) -> dict[str, Any]:
     """Return the caller's objects that the formula names; they travel to the workers."""
-    names = set(re.findall(r"(?<![\w.])[^\W\d]\w*", formula)) - set(frame.columns)
+    # A name before a lone "=" is a keyword, as df is in bs(x, df=4).
+    code = re.sub(r"""'[^']*'|"[^"]*"|`[^`]*`""", "", formula)
+    names = set(re.findall(r"(?<![\w.])[^\W\d]\w*\b(?!\s*=[^=])", code)) - set(columns)
     found = {name: namespace[name] for name in sorted(names) if name in namespace}
     for name, value in found.items():
         if is_dask(value) or isinstance(value, pd.Series | pd.DataFrame | np.ndarray):

@@ -1,9 +1,7 @@
 """A Dask frame as partitions of whole units, with a pilot sample that fits in memory."""
 
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,127 +9,176 @@ import numpy as np
 import pandas as pd
 
 from orthofe.crossed.periods import MOST_PERIODS
-from orthofe.errors import OrthoError, listed
-from orthofe.estimation.parallel import require
-from orthofe.partitioned import pilot
-from orthofe.partitioned.recipe import Recipe, unsupported
+from orthofe.errors import OrthoError, listed, muted
+from orthofe.partitioned.census import Census, Keys, conformed, hashed
+from orthofe.partitioned.pilot import RANK, Cells, Choice, lengths_of
+from orthofe.partitioned.recipe import Recipe, not_summed
+from orthofe.partitioned.tasks import (
+    check_reachable,
+    computed,
+    current_client,
+    folded,
+    persisted,
+    task,
+)
+from orthofe.sample.build import NO_EFFECTS
 
 # The rows of a pilot sample and of a partition. Data with no more than this are fitted whole.
 ROWS = 400_000
-_ANCHOR_SHARE, _MOST_PILOT_ROWS, _MOST_ENTRIES, _FAN_IN = 0.02, 5_000_000, 20_000_000, 8
+# The rows of one unit in a pilot sample; the most in any unit or pilot sample, and in an anchor.
+_LONGEST, _MOST_ROWS, _MOST_ANCHOR_ROWS = 2_000, 5_000_000, 1_000_000
+_PLACE = "_place"
 
 
-def dask_module(module: str = "dask") -> Any:
-    """Import Dask, or a part of it."""
-    return require(module, "dask", "A Dask frame")
+def _ranked(
+    rows: pd.DataFrame, dtypes: Mapping[str, Any], unit: Keys, partition_info: Any = None
+) -> pd.DataFrame:
+    """Give a partition the common types, its units' ranks, and its rows' places in the frame."""
+    rows = conformed(rows, dtypes)
+    rank, unknown = hashed(rows, unit), rows[[*unit]].isna().any(axis=1).to_numpy()
+    if unknown.any():
+        rank[unknown] = hashed(rows[unknown], dtypes)
+    first = (partition_info["number"] if partition_info else 0) << 32
+    return rows.assign(**{RANK: rank, _PLACE: first + np.arange(len(rows), dtype=np.int64)})
 
 
-@contextmanager
-def quietly() -> Iterator[None]:
-    """Drop the warnings of fits to part of the data, and undo what threads do to the filters."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        yield
+def _by_unit(rows: pd.DataFrame) -> pd.DataFrame:
+    order = np.lexsort((rows[_PLACE].to_numpy(), rows[RANK].to_numpy()))
+    return rows.drop(columns=_PLACE).iloc[order]
 
 
-def concat(*frames: pd.DataFrame) -> pd.DataFrame:
-    """Stack frames, uniting the categories of their categoricals."""
-    return dask_module("dask.dataframe.dispatch").concat(
-        [f for f in frames if len(f)] or frames[:1]
-    )
+def _stacked(*frames: pd.DataFrame) -> pd.DataFrame:
+    return pd.concat([frame for frame in frames if len(frame)] or frames[:1])
 
 
-def folded(join: Callable[..., Any], tasks: Sequence[Any], progress: str = "") -> Any:
-    """Compute tasks and join their results in a tree; ``progress`` is the heading of a bar."""
-    dask = dask_module()
-    while len(tasks) > 1:
-        tasks = [dask.delayed(join)(*tasks[i : i + _FAN_IN]) for i in range(0, len(tasks), _FAN_IN)]
-    (last,) = tasks
-    with quietly():
-        if not progress:
-            return last.compute()
-        print(progress)
-        with suppress(ImportError, ValueError):
-            distributed = dask_module("distributed")
-            last = distributed.get_client().persist(last)
-            distributed.progress(last, notebook=False)
-            print()
-        with dask_module("dask.diagnostics").ProgressBar():
-            return last.compute()
+def _survey(rows: pd.DataFrame, cells: Cells) -> tuple[int, int, list[pd.DataFrame]]:
+    """Return the rows that a pilot sample could take, the longest unit's, and the witnesses."""
+    lengths = lengths_of(rows)
+    offered = lengths if cells.recipe.serial else np.minimum(lengths, _LONGEST)
+    return int(offered.sum()), int(lengths.max(initial=0)), cells.witnesses(rows)
 
 
-def each(function: Callable[..., Any], frame: Any, *shared: Any) -> list[Any]:
-    """Return the task of calling a function on each partition."""
-    return [dask_module().delayed(function)(part, *shared) for part in frame.to_delayed()]
-
-
-@dataclass(frozen=True)
-class Pilot:
-    """Two lazy pandas frames: the pilot sample, and the anchor, a small part with all its cells."""
-
-    rows: Any
-    anchor: Any
+def _join_surveys(*parts: Any, cells: Cells) -> tuple[int, int, list[pd.DataFrame]]:
+    offered, longest, witnesses = zip(*parts)
+    return sum(offered), max(longest), cells.join(*witnesses)
 
 
 class Source:
-    """The user's frame, and what has been made of it for each set of columns."""
+    """The user's frame, and what has been made of it. ``dtypes`` grows as columns are asked for."""
 
     def __init__(self, frame: Any, recipe: Recipe) -> None:
-        self.frame = frame
-        self._shuffled: Any = None
-        self._pilots: dict[tuple[str, ...], Pilot] = {}
-        self.n_rows, self._levels = self._census(recipe.factors)
+        self.frame, self.dtypes, self.sizes = frame, dict[str, Any](), dict[Keys, int]()
+        census = self._count(recipe.columns, [*recipe.effects, *zip(recipe.levelled)])
+        self.n_rows, self.whole = census.n_rows, census.n_rows <= ROWS
         if not self.n_rows:
             raise OrthoError("data has no rows. Check how it was read or filtered.")
-        sizes = {name: self._levels[name] for name in recipe.effects}
-        counts = {name: self.n_rows if own is None else len(own) for name, own in sizes.items()}
-        if len(large := [name for name, count in counts.items() if count > MOST_PERIODS]) > 1:
-            raise unsupported(
-                f"A model with two large factors, {listed(large)},",
-                f"It takes one panel id, and other effects with up to {MOST_PERIODS} levels",
+        _check_early(recipe, census.head.reindex(columns=frame.columns))
+        sizes = {keys: self.sizes.get(keys, self.n_rows) for keys in recipe.effects}
+        if len(large := [":".join(keys) for keys in sizes if sizes[keys] > MOST_PERIODS]) > 1:
+            raise not_summed(
+                f"it has two large factors, {listed(large)}, and every partition would hold all "
+                f"the effects of one, for which the limit is {MOST_PERIODS:,}"
             )
-        self.recipe = recipe.of_unit(max(counts, key=lambda name: counts[name]))
-        self.whole = self.n_rows <= ROWS
+        self.recipe = recipe.of_unit(max(sizes, key=sizes.__getitem__))
+        self._held: dict[str, Any] = {}
 
-    def _census(self, factors: Sequence[str]) -> tuple[int, pilot.Levels]:
-        count = partial(pilot.census, factors=factors)
-        return folded(pilot.join_censuses, each(count, self.frame[[*factors]]))
+    def _count(self, columns: Sequence[str], factors: Sequence[Keys]) -> Census:
+        count = partial(Census.of, factors=factors)
+        census = folded(Census.join, [task(count, part) for part in self._read(columns)])
+        self.dtypes |= census.dtypes
+        self.sizes |= census.sizes
+        return census
 
-    def _with(self, extra: Sequence[str]) -> Any:
-        return self.frame[list(dict.fromkeys([*self.recipe.columns, *extra]))]
+    def _read(self, columns: Sequence[str]) -> list[Any]:
+        check_reachable(self.frame)
+        return self.frame[[*columns]].to_delayed()
 
-    def pilot(self, extra: Sequence[str], groups: Sequence[str] = (), progress: str = "") -> Pilot:
-        """Gather a pilot sample with further columns, and with every cell of ``groups``."""
-        if (key := (*extra, "", *groups)) in self._pilots:
-            return self._pilots[key]
-        unit, frame, share = self.recipe.unit, self._with(extra), ROWS / self.n_rows
-        also = np.empty(0) if self.whole else self._witnesses(frame, groups, progress)
-        take, delayed = partial(pilot.chosen, unit=unit, also=also), dask_module().delayed
-        parts = dask_module().persist(*each(partial(take, share=share), frame))
-        count = folded(lambda *counts: sum(counts), [delayed(len)(part) for part in parts])
-        if count > _MOST_PILOT_ROWS:
+    def include(self, columns: Sequence[str]) -> None:
+        """Read further columns from now on."""
+        if new := [name for name in dict.fromkeys(columns) if name not in self.dtypes]:
+            self._count(new, [*zip(new)])
+            self._held = {}
+
+    def gathered(self) -> pd.DataFrame:
+        """Return all the rows of data that are fitted whole."""
+        if "rows" not in self._held:
+            cast = partial(conformed, dtypes=dict(self.dtypes))
+            self._held["rows"] = folded(_stacked, [task(cast, p) for p in self._read(self.dtypes)])
+        return self._held["rows"]
+
+    def partitions(self) -> list[Any]:
+        """Return the tasks of the partitions, in which each unit's rows lie together, in order."""
+        client = current_client()
+        # What was persisted belongs to one client, and is made again for another.
+        if self._held.get("client", ...) != (key := client and client.id):
+            check_reachable(self.frame)
+            frame = self.frame[[*self.dtypes]]
+            rank = partial(_ranked, dtypes=dict(self.dtypes), unit=self.recipe.unit)
+            empty = rank(frame._meta)
+            frame = frame.map_partitions(rank, meta=empty, enforce_metadata=False)
+            frame = frame.shuffle(on=RANK, npartitions=-(-self.n_rows // ROWS))
+            frame = frame.map_partitions(_by_unit, meta=_by_unit(empty), enforce_metadata=False)
+            self._held = {}
+            self._held = {"partitions": persisted(frame)[0].to_delayed(), "client": key}
+        return self._held["partitions"]
+
+    def choose(self, progress: str = "", groups: Sequence[str] = ()) -> Choice:
+        """Choose a pilot sample with every cell of the model, within any ``groups``."""
+        if uncounted := [(name,) for name in groups if (name,) not in self.sizes]:
+            count = partial(Census.of, factors=uncounted)
+            self.sizes |= folded(Census.join, [task(count, p) for p in self.partitions()]).sizes
+        levelled = {*self.recipe.effects, *zip([*self.recipe.levelled, *groups])}
+        sizes = {keys: size for keys, size in self.sizes.items() if keys in levelled}
+        cells = Cells.of(self.recipe, sizes, groups)
+        tasks = [task(partial(_survey, cells=cells), part) for part in self.partitions()]
+        offered, longest, found = folded(partial(_join_surveys, cells=cells), tasks, progress)
+        self._check_size("The largest unit, which one worker must hold,", longest, _MOST_ROWS)
+        witnesses = np.unique(np.concatenate([table[RANK].to_numpy() for table in found]))
+        return Choice(cells, min(ROWS / offered, 1.0), _LONGEST, witnesses, witnesses[:0])
+
+    def within(self, choice: Choice, groups: Sequence[str]) -> Choice:
+        """Add to a pilot sample what it needs to have every cell within groups."""
+        if not groups:
+            return choice
+        more = self.choose(groups=groups)
+        cells = replace(
+            more.cells,
+            terms=choice.cells.terms + more.cells.terms,
+            counts=choice.cells.counts + more.cells.counts,
+        )
+        return replace(choice, cells=cells, witnesses=np.union1d(choice.witnesses, more.witnesses))
+
+    def samples(self, choice: Choice) -> tuple[Any, Any]:
+        """Return the tasks of the pilot sample and of its anchor."""
+        partitions = self.partitions()
+        if self._held.get("choice") is not choice:
+            parts = persisted(*(task(choice.pilot, part) for part in partitions))
+            count = folded(lambda *counts: sum(counts), [task(len, part) for part in parts])
+            self._check_size("A pilot sample with some units of every level", count, _MOST_ROWS)
+            pilot = task(_stacked, *parts)
+            pilot, anchor = persisted(pilot, task(choice.anchor, pilot))
+            what = "The units that stand for every level in each partition, taken together,"
+            self._check_size(what, computed(task(len, anchor)), _MOST_ANCHOR_ROWS)
+            self._held |= {"choice": choice, "samples": (pilot, anchor)}
+        return self._held["samples"]
+
+    def _check_size(self, what: str, count: int, most: int) -> None:
+        if count > most:
             raise OrthoError(
-                f"A pilot sample with some units of every level would have {count:,} rows, and the "
-                f"limit is {_MOST_PILOT_ROWS:,}. Check that {unit!r} is the panel id, or use "
-                "factors with fewer levels."
+                f"{what} would have {count:,} rows, and the limit is {most:,}. Check that "
+                f"{':'.join(self.recipe.unit)!r} is the panel id, or use terms with fewer levels."
             )
-        rows = delayed(concat)(*parts)
-        anchor = delayed(partial(take, share=share * _ANCHOR_SHARE))(rows)
-        return self._pilots.setdefault(key, Pilot(*dask_module().persist(rows, anchor)))
 
-    def _witnesses(self, frame: Any, groups: Sequence[str], progress: str) -> Any:
-        recipe = self.recipe
-        levels = self._levels | (self._census(groups)[1] if groups else {})
-        terms = [*recipe.terms, *([[*groups, *term] for term in recipe.terms] if groups else [])]
-        cells = [[*cell, *recipe.outcome] for cell in pilot.cells_of(terms or [[]], levels)]
-        find = partial(pilot.witnesses, unit=recipe.unit, cells=cells, levels=levels)
-        return pilot.witness_ranks(folded(pilot.join_witnesses, each(find, frame), progress))
 
-    def partitions(self, extra: Sequence[str], width: int) -> Any:
-        """Return the frame in partitions of whole units, for a model of ``width`` columns."""
-        known = [] if self._shuffled is None else [*self._shuffled.columns]
-        if not known or not set(extra) <= set(known):
-            count = -(-self.n_rows // min(ROWS, _MOST_ENTRIES // max(width, 1)))
-            frame, self._shuffled = self._with([*known, *extra]), None
-            self._shuffled = frame.shuffle(on=self.recipe.unit, npartitions=count).persist()
-        return self._shuffled
+def _check_early(recipe: Recipe, head: pd.DataFrame) -> None:
+    """Refuse before the shuffle what the model on a few rows already shows to be wrong."""
+    cause = ""
+    try:
+        with muted(), np.errstate(all="ignore"):
+            cause = recipe.on(head)._specification.not_a_sum()
+    except OrthoError as error:
+        # Only here can a misspelt name be compared with all the frame's columns.
+        if str(error).startswith("Unknown") or str(error) == NO_EFFECTS:
+            raise
+    if cause or not recipe.effects:
+        raise not_summed(cause or "this model has no panel id")

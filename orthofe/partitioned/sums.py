@@ -10,9 +10,19 @@ import pandas as pd
 from orthofe.arrays import Array
 from orthofe.errors import OrthoError
 from orthofe.estimation.covariance import Sandwich, combined
+from orthofe.partitioned.census import Keys
 
 Sums = dict[Any, Any]
 _MOST_TOTALS = 50_000_000
+
+
+class Units(tuple[int, ...]):
+    """The ranks of some units. Of several sets that would serve, a sum keeps the smallest."""
+
+
+def negated(sums: Sums) -> Sums:
+    """Return the sums that cancel these."""
+    return {key: -value for key, value in sums.items()}
 
 
 def add(*parts: Sums) -> Sums:
@@ -20,6 +30,9 @@ def add(*parts: Sums) -> Sums:
     total: Sums = {}
     for key in dict.fromkeys(key for part in parts for key in part):
         values = [part[key] for part in parts if key in part]
+        if isinstance(values[0], Units):
+            total[key] = min(values, key=lambda units: (len(units), units))
+            continue
         if not isinstance(values[0], pd.DataFrame):
             total[key] = sum(values)
             continue
@@ -33,7 +46,7 @@ def add(*parts: Sums) -> Sums:
     return total
 
 
-def spread(values: Array, clusters: Mapping[str, Array], unit: str) -> Sums:
+def spread(values: Array, clusters: Mapping[Keys, Array], unit: Keys) -> Sums:
     """Reduce observations' values to each term of their sandwich, given their clusters' labels.
 
     A cluster within a unit is complete, so its cross-product can be taken. Others keep totals.
@@ -44,7 +57,7 @@ def spread(values: Array, clusters: Mapping[str, Array], unit: str) -> Sums:
         for chosen in combinations(range(len(names)), size):
             keys = [clusters[names[i]] for i in chosen]
             totals = table.groupby(keys, sort=False).sum() if chosen else table
-            if chosen and unit not in (names[i] for i in chosen):
+            if chosen and not set(unit) <= {key for i in chosen for key in names[i]}:
                 sums["totals", chosen] = totals
             else:
                 sums["product", chosen], sums["clusters", chosen] = _product(totals)

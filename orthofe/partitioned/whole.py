@@ -1,98 +1,149 @@
 """The fit of all the partitions: a pilot fit in memory, then the one solver on their sums."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from orthofe.arrays import Array
 from orthofe.errors import OrthoError
 from orthofe.estimation.equation import Equation, Linearization
-from orthofe.estimation.fitting import Solution, find_root
+from orthofe.estimation.fitting import Solution
+from orthofe.estimation.problem import Fold
 from orthofe.inference.fit import Fit
 from orthofe.inference.solving import show_step
-from orthofe.panel.prior import PriorRule
+from orthofe.partitioned import source as sources
 from orthofe.partitioned import sums
-from orthofe.partitioned.part import Part, Plan, signature, visit
-from orthofe.partitioned.pilot import ranks
-from orthofe.partitioned.source import Pilot, Source, dask_module, each, folded, quietly
+from orthofe.partitioned.part import (
+    OBJECTION,
+    Job,
+    Part,
+    Plan,
+    decisions_of,
+    summable,
+)
+from orthofe.partitioned.pilot import Choice
+from orthofe.partitioned.process import borrowed_process
+from orthofe.partitioned.recipe import Recipe
+from orthofe.partitioned.source import Source
+from orthofe.partitioned.tasks import computed, folded, task
+from orthofe.results.event_points import event_sums
 from orthofe.results.record import tally_of
 
+IN_PILOT = "In the pilot sample: "
+_ROUNDS, _MOST_ENTRIES = 6, 20_000_000
+Result = TypeVar("Result")
 
-@dataclass(frozen=True)
+
+class _Objections(Exception):
+    """Some pieces disagree with the pilot sample: on what, and because of which units."""
+
+    def __init__(self, found: Mapping[str, sums.Units]) -> None:
+        self.found = found
+
+
+def until_agreed(choice: Choice, attempt: Callable[[Choice], Result]) -> Result:
+    """Attempt something on a pilot sample, adding the units that change any of its decisions."""
+    for _ in range(_ROUNDS):
+        try:
+            return attempt(choice)
+        except _Objections as objections:
+            found = objections.found
+        odd = np.union1d(
+            choice.odd, np.array([r for own in found.values() for r in own], np.uint64)
+        )
+        if len(odd) == len(choice.odd):
+            break
+        choice = replace(choice, odd=odd)
+    raise OrthoError(
+        f"The partitions and a pilot sample keep disagreeing on {min(found)}. If a term makes rare "
+        "levels or groups, compute it as a categorical column; if it nearly predicts the outcome, "
+        "coarsen it."
+    )
+
+
+@dataclass
 class Partitions:
-    """The partitions, their anchor and the plan, ready to be read at any theta."""
+    """The partitions, a pilot sample and the plan, ready to be read at any theta."""
 
-    frame: Any
-    anchor: Any
+    source: Source
+    choice: Choice
     plan: Plan
 
-    @classmethod
-    def of(cls, source: Source, pilot: Pilot, plan: Plan, extra: Sequence[str]) -> "Partitions":
-        """Choose an anchor that has all the pilot's columns, and check the terms against it."""
-        rows, unit = pilot.rows.compute(), plan.recipe.unit
-        with quietly():
-            small = pilot.anchor.compute()
-            try:
-                spec = plan.specify(small).spec
-            except OrthoError:
-                spec = None
-            larger = plan.specify(rows).spec
-        anchor = pilot.anchor
-        if spec is None or plan.differences(spec):
-            anchor, small, spec = pilot.rows, rows, larger
-        plan = replace(plan, anchor=signature(spec.sample, np.ones(len(spec.sample), dtype=bool)))
-        plan.check(larger, np.isin(ranks(rows[unit]), ranks(small[unit]))[larger.sample.positions])
-        return cls(source.partitions(extra, len(plan.columns)), anchor, plan)
-
-    def tasks(
-        self, read: Callable[[Part], Any], theta: Array, linearized: bool = True
-    ) -> list[Any]:
-        """Return the task of reading the anchor alone, and then those of the partitions."""
-        task = partial(visit, read=read, plan=self.plan, theta=theta, linearized=linearized)
-        alone = dask_module().delayed(task)(None, self.anchor)
-        return [alone, *each(task, self.frame, self.anchor)]
+    def pilot_part(self, theta: Array) -> Part:
+        """Return the fit of the pilot sample alone, at any theta."""
+        rows = computed(self.source.samples(self.choice)[0])
+        with borrowed_process():
+            return Part(self.plan, rows, None).at(theta, True)
 
     def total(self, read: Callable[[Part], sums.Sums], theta: Array, progress: str) -> sums.Sums:
-        """Add up what is read, with the anchor counted once."""
-        alone, *others = self.tasks(read, theta)
-        delayed = dask_module().delayed
-        return folded(sums.add, [delayed(_times)(alone, 1 - len(others)), *others], progress)
+        """Add up what is read, with each unit counted once."""
+        job = Job(self.plan, theta, read)
+        while True:
+            anchor = self.source.samples(self.choice)[1]
+            alone = task(job.alone, anchor)
+            visits = [task(job.visit, own, anchor, alone) for own in self.source.partitions()]
+            found = folded(sums.add, [task(summable, alone), *visits], progress)
+            if OBJECTION not in found:
+                break
+            if self.choice.scale == 1:
+                raise found[OBJECTION]
+            self.choice = self.choice.with_larger_anchor()
+        if objections := {key[1]: units for key, units in found.items() if key[0] == OBJECTION}:
+            raise _Objections(objections)
+        return found
+
+    def frames(self, read: Callable[[Part], Any], theta: Array) -> list[Any]:
+        """Return the task of reading a frame from each partition."""
+        job, anchor = Job(self.plan, theta, read), self.source.samples(self.choice)[1]
+        return [task(job.frames, own, anchor) for own in self.source.partitions()]
 
 
-def _times(part: sums.Sums, factor: int) -> sums.Sums:
-    return {key: value * factor for key, value in part.items()}
+def marked(texts: Any, totals: sums.Sums) -> list[str]:
+    """Say which of the pilot's notes are its own, since not every piece gives them."""
+    return [IN_PILOT * (totals.get(("said", text)) != totals["pieces"]) + text for text in texts]
 
 
-def plan_of(source: Source, rows: Any, written: Fit) -> tuple[Plan, Fit]:
-    """Fit the pilot sample as a panel, and fix what the partitions take from that fit."""
-    recipe, clusters = source.recipe, list(written.options.clusters)
-    fit = recipe.as_panel(rows, written.options, clusters) if recipe.periods else written
-    ((fold, _),), spec = fit.estimate.folds, fit.spec
-    prior = None
-    if fit.options.first_step == "shrink" or spec.n_variances:
-        references = fold.step.references
-        prior = PriorRule.of(references.prior, references.panel)
-    options = replace(fit.options, clusters={})
-    return Plan(recipe, options, clusters, spec.sample.names, spec.names, prior), fit
+def plan_of(recipe: Recipe, pilot: Fit) -> Plan:
+    """Fix what the partitions take from the pilot fit."""
+    ((fold, _),), spec, options = pilot.estimate.folds, pilot.spec, pilot.options
+    rows = min(sources.ROWS, _MOST_ENTRIES // max(len(pilot.estimate.theta), 1))
+    bare = replace(options, clusters={}, start=None)
+    working = spec.working_values(fold)
+    return Plan(recipe, bare, [*options.clusters], decisions_of(pilot), working, rows)
 
 
 def _equation_sums(part: Part) -> sums.Sums:
-    result, sample, rows = part.result, part.fit.spec.sample, part.fit.estimate.usage.rows
+    result, spec, estimate = part.result, part.fit.spec, part.fit.estimate
+    sample, rows = spec.sample, estimate.usage.rows
+    own = np.zeros(len(result.scores), dtype=bool)
+    own[estimate.observations[part.own]] = True
+    facts = spec.statistics(estimate)[1]
     return {
-        "moment": result.moment,
+        "moment": result.scores[own].sum(axis=0),
         "jacobian": result.jacobian,
         "information": result.information,
         "bread": result.jacobian if result.bread is None else result.bread,
-        "effects": part.fit.estimate.n_effects,
-        "weighted columns": (sample.row_weights * rows) @ sample.exog,
+        "effects": estimate.n_effects,
+        **{("event", term): values for term, values in event_sums(spec).items()},
         "columns": sample.exog.sum(axis=0),
         "rows": len(sample),
         **{("tally", key): count for key, count in tally_of(part.fit).items()},
+        **{("fact", label): count for label, text in facts if (count := leading_count(text)[0])},
+        **part.said([*spec.notes, *spec.warnings]),
         **part.spread([result.scores], rows),
     }
+
+
+def leading_count(fact: str) -> tuple[int | None, str]:
+    """Split off the count that begins a fact such as "1,200 at 0".
+
+    Summed as the rest is, a count of rows becomes the whole's, and a constant stays as it is.
+    """
+    first, space, rest = fact.partition(" ")
+    digits = first.replace(",", "")
+    return (int(digits), space + rest) if digits.isdigit() else (None, fact)
 
 
 class _Summed(Equation):
@@ -100,37 +151,52 @@ class _Summed(Equation):
 
     def __init__(self, partitions: Partitions, pilot: Fit, progress: bool) -> None:
         self.partitions, self.progress = partitions, progress
-        self.start = pilot.estimate.theta
-        self.metric = pilot.estimate.folds[0][0].equation.metric
-        self._passes: dict[bytes, sums.Sums] = {}
+        (self._pilot,), self.start = pilot.estimate.solutions, pilot.estimate.theta
+        self.metric, self.usage = self._pilot.folds[0].equation.metric, pilot.estimate.usage
+        # Newton's step squares the error, so this near a pass the line through it meets tol.
+        self._near = pilot.options.tol ** (2 / 3)
+        self._passes: list[tuple[Array, sums.Sums]] = []
         self._count = 0
 
-    def sums(self, theta: Array) -> sums.Sums:
-        """Pass over the data, unless one of the last two passes was at this theta."""
-        if (key := theta.tobytes()) not in self._passes:
-            self._count += 1
-            heading = f"Pass {self._count} over the data" * self.progress
-            found = self.partitions.total(_equation_sums, theta, heading)
-            self._passes = dict([*[*self._passes.items()][-1:], (key, found)])
-        return self._passes[key]
+    def nearest(self, theta: Array) -> tuple[Array, sums.Sums]:
+        """Return a pass over the data with its theta: one of the last two, if it was near."""
+        for at, found in self._passes[::-1]:
+            if (theta - at) @ self.metric @ (theta - at) <= self._near**2:
+                return at, found
+        self._count += 1
+        heading = f"Pass {self._count} over the data" * self.progress
+        found = self.partitions.total(_equation_sums, theta, heading)
+        self._passes = [*self._passes[-1:], (theta.copy(), found)]
+        return self._passes[-1]
 
     def moment(self, theta: Array) -> Array:
-        return self.sums(theta)["moment"]
+        return self.linearize(theta).moment
 
     def linearize(self, theta: Array) -> Linearization:
-        found, no_scores = self.sums(theta), np.zeros((0, len(theta)))
+        at, found = self.nearest(theta)
+        moment = found["moment"] + found["jacobian"] @ (theta - at)
         matrices = (found[name] for name in ("jacobian", "information", "bread"))
-        return Linearization(found["moment"], no_scores, *matrices)
+        return Linearization(moment, np.zeros((0, len(theta))), *matrices)
+
+    def diagnose(self, theta: Array, result: Linearization) -> list[str]:
+        self.totals = self.nearest(theta)[1]
+        return []
+
+
+class _WholeFold(Fold):
+    """The pilot's first step, with the equation of all the partitions."""
+
+    def finish(self, theta: Array, result: Linearization) -> Linearization:
+        return result
 
 
 def solve(
     partitions: Partitions, pilot: Fit, shown: Mapping[str, bool]
 ) -> tuple[Solution, sums.Sums]:
     """Solve the whole equation from the pilot's estimates, and return the sums at the root."""
-    equation, options = _Summed(partitions, pilot, shown["progress"]), pilot.options
-    report = show_step if shown["disp"] else None
-    # Newton's next step squares the error, so taking it unchecked meets tol and spares a pass.
-    near = options.tol ** (2 / 3)
-    root = find_root([equation], pilot.spec.order, options.maxiter, near, report)[0]
-    theta = root.theta + root.step if root.converged else root.theta
-    return Solution(**vars(replace(root, theta=theta))), equation.sums(root.theta)
+    equation, own = _Summed(partitions, pilot, shown["progress"]), pilot.estimate.folds[0][0]
+    fold = _WholeFold(own.problem, own.choice, own.guess, None)
+    vars(fold).update(step=own.step, equation=equation)
+    with np.errstate(all="ignore"):
+        solution = pilot.spec.solve([fold], pilot.options, show_step if shown["disp"] else None)
+    return solution, equation.totals

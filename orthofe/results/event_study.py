@@ -172,8 +172,3 @@ def studies_of_averages(
     return {
         term: EventStudy("event time", arms, levels, references) for term, arms in found.items()
     }
-
-
-def studies_of_terms(*_: Any) -> dict[str, Any]:
-    """Stand in for `event_points.studies_of_terms` until the partitions call that."""
-    return {}

@@ -12,6 +12,7 @@ from orthofe.display.statsmodels_wrapper import Wrapper
 from orthofe.errors import OrthoError, check_choice
 from orthofe.results.averages import AverageResults, MarginalEffects
 from orthofe.results.results import OrthoResults
+from orthofe.results.source import reads_rows
 
 _ABOUT = {
     "prob": "Each is of the probability of the category in brackets.",
@@ -86,20 +87,24 @@ class OutcomeResults(OrthoResults):
             averages._description["notes"].insert(1, _ABOUT[which])
         return averages
 
+    @reads_rows
     def get_margeff(self, *args: Any, which: str = "mean", **options: Any) -> MarginalEffects:  # type: ignore[override]
         """Estimate `OrthoResults.get_margeff` for each category, or for a Tobit's ``which``."""
         return self._averaged(OrthoResults.get_margeff, which, *args, **options)
 
+    @reads_rows
     def get_counterfactual(self, *args: Any, which: str = "mean", **options: Any) -> AverageResults:  # type: ignore[override]
         """Estimate `OrthoResults.get_counterfactual` in the same way."""
         return self._averaged(OrthoResults.get_counterfactual, which, *args, **options)
 
+    @reads_rows
     def get_att(self, *args: Any, which: str = "mean", **options: Any) -> AverageResults:  # type: ignore[override]
         """Estimate `OrthoResults.get_att` in the same way."""
         if options.get("scale") == "index" and which != "mean":
             raise OrthoError("which picks an outcome, and scale='index' has none. Leave one out.")
         return self._averaged(OrthoResults.get_att, which, *args, **options)
 
+    @reads_rows
     def simulate(self, *args: Any, **options: Any) -> Any:  # type: ignore[override]
         """Draw as `OrthoResults.simulate` does; categories come as they were given."""
         drawn, labels = OrthoResults.simulate(self, *args, **options), self._categories
@@ -116,6 +121,7 @@ class OutcomeResults(OrthoResults):
         return labelled(drawn) if drawn.ndim == 1 else drawn.apply(labelled)
 
     @property
+    @reads_rows
     def fixed_effects(self) -> Any:
         """As in `OrthoResults`; a multinomial's have a column for each category but the base.
 
@@ -131,6 +137,7 @@ class OutcomeResults(OrthoResults):
             own[never[:, 0]] = np.where(never[never[:, 0], 1:], np.nan, np.inf)
         return found
 
+    @reads_rows
     def variance_components(self, *args: Any, **options: Any) -> pd.DataFrame:  # type: ignore[override]
         """Estimate `OrthoResults.variance_components`, in a model with one id."""
         if not self.model._specification.sample.is_panel:

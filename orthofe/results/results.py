@@ -35,12 +35,9 @@ from orthofe.results.event_points import recorded_study
 from orthofe.results.goodness import r_squared
 from orthofe.results.record import Record, record_of
 from orthofe.results.saving import FORMAT, check_format, opened, saved
+from orthofe.results.source import NeedsDataError, RowSource, reads_rows
 from orthofe.sample.effects import label_effects
 from orthofe.sample.new_data import NewRows, SampleRows
-
-
-class NeedsDataError(OrthoError, AttributeError):
-    """A member needs rows that the results do not hold; table packages then leave its row out."""
 
 
 def _no_likelihood(name: str) -> property:
@@ -81,21 +78,23 @@ class OrthoResults(StudentResults):
     """
 
     _predictions: tuple[str, ...] = ("mean", "linear")
+    # Where the rows are, if they are not in the model.
+    _source: RowSource | None = None
 
     _measure = staticmethod(measure)
-    get_margeff = margins.get_margeff
-    get_counterfactual = margins.get_counterfactual
-    get_att = treatment.get_att
-    get_average = function_averages.get_average
-    variance_components = components.variance_components
+    get_margeff = reads_rows(margins.get_margeff)
+    get_counterfactual = reads_rows(margins.get_counterfactual)
+    get_att = reads_rows(treatment.get_att)
+    get_average = reads_rows(function_averages.get_average)
+    variance_components = reads_rows(components.variance_components)
     bounds = bounds
-    test_serial_correlation = serial.test_serial_correlation
-    simulate = resampling.simulate
-    bootstrap = resampling.bootstrap
+    test_serial_correlation = reads_rows(serial.test_serial_correlation)
+    simulate = reads_rows(resampling.simulate)
+    bootstrap = reads_rows(resampling.bootstrap)
     first_stage = property(instruments.first_stage)
     test_exogeneity = instruments.test_exogeneity
-    expected_moment = sensitivity.expected_moment
-    plot_expected_moment = sensitivity.plot_expected_moment
+    expected_moment = reads_rows(sensitivity.expected_moment)
+    plot_expected_moment = reads_rows(sensitivity.plot_expected_moment)
 
     llf = _no_likelihood("llf")
     llnull = _no_likelihood("llnull")
@@ -128,6 +127,7 @@ class OrthoResults(StudentResults):
         self.mle_settings = {"optimizer": "newton", "maxiter": options.maxiter, "tol": options.tol}
 
     @property
+    @reads_rows
     def _fit(self) -> Fit:
         """The numerical state; after loading, it is rebuilt by solving again."""
         if self._solved is None:
@@ -148,6 +148,7 @@ class OrthoResults(StudentResults):
         return self._first_step["effects"]
 
     @property
+    @reads_rows
     def fixed_effects(self) -> Any:
         """The first step's effects, labelled by id.
 
@@ -158,6 +159,7 @@ class OrthoResults(StudentResults):
         return label_effects(self.model._specification.effect_sets, self._effects())
 
     @property
+    @reads_rows
     def fittedvalues(self) -> Array:
         """Each row's mean outcome at the first step's effects, as `predict` gives it."""
         if "fitted" not in self._first_step:
@@ -173,11 +175,13 @@ class OrthoResults(StudentResults):
         return self._first_step["fitted"].copy()
 
     @property
+    @reads_rows
     def resid_response(self) -> Any:
         """The outcome less the fitted values."""
         return self.model.data.wrap_output(self.model.endog - self.fittedvalues, "rows")
 
     @property
+    @reads_rows
     def resid(self) -> Array:
         """The residuals of a Gaussian model."""
         if self.model.endog is None:
@@ -206,11 +210,13 @@ class OrthoResults(StudentResults):
         return float(found[name])
 
     @property
+    @reads_rows
     def rsquared(self) -> float:
         """The share of a linear model's outcome that the regressors and the effects explain."""
         return self._r_squared("rsquared")
 
     @property
+    @reads_rows
     def rsquared_within(self) -> float:
         """The share that the regressors explain of what the effects leave."""
         return self._r_squared("rsquared_within")
@@ -225,6 +231,7 @@ class OrthoResults(StudentResults):
         with np.errstate(all="ignore"):
             return self.model._specification.predict(self.params, self._effects(), rows, which)
 
+    @reads_rows
     def predict(
         self,
         exog: Any = None,
@@ -512,7 +519,7 @@ class OrthoResults(StudentResults):
         self._goodness()
         self._serial_notes()
         self.model: Any = self.model._without_data()
-        self._solved, self._first_step = None, {}
+        self._solved, self._source, self._first_step = None, None, {}
         first_step = self._options.first_step
         kept: Any = first_step if isinstance(first_step, str) else []
         self._options = Options(**{**vars(self._options), "clusters": {}, "first_step": kept})

@@ -82,6 +82,11 @@ class NLSSpecification(ExpressionSpecification):
     def settings(self) -> dict[str, Any]:
         return {"expression": self.expression, "effects": self.effects, "start": self.start}
 
+    def not_a_sum(self) -> str:
+        if not self.sample.is_panel:
+            return "the effects of several ids meet in this mean"
+        return super().not_a_sum()
+
     def check_start(self) -> None:
         """Raise if the mean cannot be evaluated and differentiated at the starting values."""
         size, params = len(self.effects), self.starting_params

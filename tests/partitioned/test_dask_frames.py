@@ -20,7 +20,7 @@ from orthofe import (
     OrthoProbit,
     OrthoResults,
 )
-from orthofe.partitioned import part, source
+from orthofe.partitioned import pilot, source, whole
 
 dd = pytest.importorskip("dask.dataframe", exc_type=ImportError)
 dask = pytest.importorskip("dask")
@@ -61,12 +61,7 @@ def small_partitions(monkeypatch):
 @pytest.fixture
 def whole_pilot(monkeypatch, small_partitions):
     """Keep the partitions, but fit the prior to every unit, as a fit in memory does."""
-    chosen = source.pilot.chosen
-
-    def everyone(rows, unit, share, also):
-        return chosen(rows, unit, 1.0 if share > 0.1 else share, also)
-
-    monkeypatch.setattr(source.pilot, "chosen", everyone)
+    monkeypatch.setattr(pilot.Choice, "pilot", lambda self, rows: rows)
 
 
 def both(data, model, formula, fit=None, **options):
@@ -83,6 +78,14 @@ def assert_same(found, expected, rtol=1e-6):
     assert_allclose(found.params, expected.params, rtol=rtol, atol=1e-9)
     assert_allclose(found.cov_params(), expected.cov_params(), rtol=10 * rtol, atol=1e-11)
     assert found.nobs == expected.nobs
+
+
+def assert_same_study(found, expected):
+    """The weights that each event time gives the coefficients are those of all the rows."""
+    (own,), (other,) = (one._record.layout["studies"].values() for one in (found, expected))
+    assert own["series"].keys() == other["series"].keys()
+    for arm, points in other["series"].items():
+        pd.testing.assert_frame_equal(pd.DataFrame(own["series"][arm]), pd.DataFrame(points))
 
 
 @pytest.mark.parametrize(
@@ -131,17 +134,16 @@ def test_a_pilots_prior_moves_estimates_little_and_partitioning_not_at_all(data,
     att, exact = (one.get_att(by="event") for one in (found, expected))
     assert (np.abs(att.params - exact.params) < 0.05 * exact.bse).all()
     assert att._description["notes"][0] == exact._description["notes"][0]
-    assert_allclose(*(one._event_study(None).contrasts for one in (found, expected)))
+    assert_same_study(found, expected)
 
     by_year = dd.from_pandas(data.sort_values("year"), npartitions=9, sort=False)
     assert_same(OrthoLogit.from_formula(formula, by_year).fit(tol=1e-13), found, rtol=1e-9)
 
 
-def test_a_study_with_several_columns_at_one_time_is_that_in_memory(data, small_partitions):
-    formula = "z ~ x + i(year, ref=2002):job | id"
-    found, expected = (one._event_study(None) for one in both(data, OrthoOLS, formula))
-    assert (np.count_nonzero(expected.contrasts, axis=1) > 1).all()
-    assert_allclose(found.contrasts, expected.contrasts)
+def test_a_study_with_a_moderator_is_that_in_memory(data, small_partitions):
+    found, expected = both(data, OrthoOLS, "z ~ x + sunab(cohort, year, pre=True) * w | id + year")
+    assert_same_study(found, expected)
+    assert_allclose(*(one.test_pretrends().statistic for one in (found, expected)), rtol=1e-5)
 
 
 @pytest.mark.parametrize("formula", ["y ~ center(x) + D | id", "y ~ x + D | id + year"])
@@ -194,15 +196,14 @@ def test_progress_shows_each_pass(data, small_partitions, capsys):
 @pytest.mark.parametrize(
     "formula, options, fit, message",
     [
-        ("y ~ x | id", {"lags": 1}, {}, "'lags' is not supported"),
-        ("y ~ x | id[year]", {}, {}, "'fe_formula' is not supported"),
-        ("y ~ x | id", {"order": "global"}, {}, "finite order"),
-        ("y ~ x | id", {"subset": "old"}, {}, "Filter the frame"),
+        ("y ~ x | id", {"order": "global"}, {}, "bounds its bias on all the units"),
+        ("y ~ x | id", {"controls": "w"}, {}, "controls are projected out of all the rows"),
+        ("y ~ xx | id", {}, {}, "Did you mean 'x'"),
         ("y ~ x | id", {"weights": np.ones(3)}, {}, "Make it a column"),
         ("y ~ D | id | x ~ w", {}, {}, "instruments"),
         ("y ~ x | id + w", {}, {}, "two large factors"),
         ("y ~ x | idd", {}, {}, "Did you mean 'id'"),
-        ("y ~ x | id", {}, {"split": "half"}, "'split' is not supported"),
+        ("y ~ x | id", {}, {"split": "half"}, "A split is not supported"),
         ("y ~ x | id", {}, {"cov_type": "jackknife"}, "Use the default"),
         ("y ~ center(x) | id", {}, {}, "depends on other units' rows"),
         ("y ~ I(x / x.std()) | id", {}, {}, "depends on other units' rows"),
@@ -221,7 +222,7 @@ def test_unsupported_members_and_classes_raise(data):
         lambda: found.fittedvalues,
         lambda: found.predict(data),
         lambda: found.get_margeff(by=data.old),
-        lambda: OrthoNLS.from_formula("z ~ a + b * x", frame, groups="id", effects=["a"]),
+        lambda: OrthoNLS.from_formula("z ~ a * p", frame, effects={"a": "id", "p": "year"}).fit(),
     ):
         with pytest.raises(OrthoError, match="Dask"):
             call()
@@ -230,22 +231,22 @@ def test_unsupported_members_and_classes_raise(data):
 def test_a_fit_outlives_one_of_its_workers(data, small_partitions, monkeypatch, tmp_path):
     distributed = pytest.importorskip("distributed")
     monkeypatch.setenv("PYTHONPATH", os.pathsep.join(filter(None, sys.path)))
-    marker, visit = tmp_path / "ended", part.visit
+    marker, read = tmp_path / "ended", whole._equation_sums
 
-    def fatal(own, anchor, *, theta, plan, **more):
-        # The first task of the second pass ends its own process.
-        if own is not None and not np.array_equal(theta, plan.prior.theta) and marker.exists():
+    def fatal(part):
+        # The first task that reads a partition ends its own process.
+        if not part.is_anchor and marker.exists():
             try:
                 marker.unlink()
             except FileNotFoundError:
                 pass
             else:
                 os._exit(1)
-        return visit(own, anchor, theta=theta, plan=plan, **more)
+        return read(part)
 
     frame = dd.from_pandas(data, npartitions=4)
     expected = OrthoLogit.from_formula("y ~ x + D | id + year", frame).fit()
-    monkeypatch.setattr("orthofe.partitioned.whole.visit", fatal)
+    monkeypatch.setattr(whole, "_equation_sums", fatal)
     marker.touch()
     local = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
     with (

@@ -92,6 +92,13 @@ class LawSpecification(IndexBased):
     def settings(self) -> dict[str, Any]:
         return self._law | super().settings()
 
+    def working_values(self, fold: Any) -> dict[str, Any]:
+        return super().working_values(fold) | {"typical": self.law.typical}
+
+    def hold_working_values(self, fold: Any, values: Mapping[str, Any]) -> None:
+        self.law.typical = values["typical"]
+        super().hold_working_values(fold, values)
+
     def showing(self, quantity: str) -> LawSpecification:
         """Return the same model with averages of another quantity."""
         other = copy.copy(self)
