@@ -16,7 +16,7 @@ def pairs_of(size: int) -> list[tuple[int, int]]:
 
 
 def pair_names(names: Sequence[str]) -> list[str]:
-    """Name those pairs."""
+    """Name the variances and covariances, in the order of `pairs_of`."""
     pairs = ((names[i], names[j], i == j) for i, j in pairs_of(len(names)))
     return [f"var({a})" if same else f"cov({a}, {b})" for a, b, same in pairs]
 

@@ -104,7 +104,7 @@ class DesignEffects(Structure):
 
 
 class CrossedEffects(DesignEffects):
-    """Those of an index model. ``data`` has standardised controls, and ``design`` the user's."""
+    """An index model's effects. ``data`` has standardised controls, and ``design`` the user's."""
 
     def __init__(self, rows: IndexRows, design: EffectDesign) -> None:
         super().__init__(design, rows.family.boundary(rows.endog))

@@ -101,7 +101,7 @@ class LinearEquation(Equation):
         return affine[0] - affine[1] @ (coefficients - self.step.reference.pilot)
 
     def _residuals(self, coefficients: Array) -> tuple[Array, Array, Array]:
-        """Return those for the coefficients, those for the variance, and the net ones."""
+        """Return the residuals for the coefficients, those for the variance, and the net ones."""
         net = self._at(self._net, coefficients)
         plain = net if self._plain is self._net else self._at(self._plain, coefficients)
         first, second = (

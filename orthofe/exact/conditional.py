@@ -182,7 +182,7 @@ def _binary_nodes(one: Array, variance: Array, count: Array) -> tuple[Array, Arr
 def _binomial_nodes(
     one: Array, variance: Array, trials: Array, count: Array
 ) -> tuple[Array, Array]:
-    """Return the same with each unit's own angles, since their variances can be far apart."""
+    """Return `_binary_nodes` with each unit's own angles, as variances can be far apart."""
     total = (trials * variance).sum(axis=0)
     half = _n_nodes(np.maximum(count, trials.sum(axis=0) - count), total)
     step = 2 * np.pi / (2 * half + 1)

@@ -54,7 +54,7 @@ def _score(outcomes: Array, log_odds: Array, scale: float, trend: float) -> tupl
 
 
 def persistence(units: Array, outcomes: Array, log_odds: Array) -> Persistence:
-    """Measure it in rows that are in order of unit and time, given log odds up to the effects.
+    """Measure persistence in rows sorted by unit and time, given log odds up to the effects.
 
     Their scale and their trend are fitted again. That allows for coefficients that are biased or
     of another link, and for period effects that have taken up part of the persistence.

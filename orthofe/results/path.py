@@ -190,7 +190,7 @@ class OrderPath(Saved):
 
     @property
     def bse(self) -> pd.DataFrame:
-        """Their standard errors."""
+        """The standard errors of `params`."""
         return pd.DataFrame({order: table["se"] for order, table in self.estimates.items()})
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

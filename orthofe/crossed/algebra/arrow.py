@@ -115,7 +115,7 @@ class Cholesky:
 
 
 class BlockCholesky:
-    """The same for a block-diagonal matrix."""
+    """A Cholesky factor of a block-diagonal matrix, without its collinear columns."""
 
     def __init__(self, matrix: BlockDiagonal, reference: Array) -> None:
         roots = list(map(_stacked_roots, matrix.stacks, matrix.rows.cut(reference)))

@@ -99,7 +99,7 @@ class FirstOrder:
 
     @cached_property
     def error_powers(self) -> list[Any]:
-        """The same estimates, as a list by degree."""
+        """The estimates of the powers of each row's index error, as a list by degree."""
         return [self.powers.error, self.powers.square]
 
     @cached_property

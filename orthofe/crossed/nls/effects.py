@@ -43,7 +43,7 @@ class NLSStep(Step):
         return effects, local, self.own.project(local, theta[self.k :], self.constraints)
 
     def expanded(self, theta: Array) -> tuple[Array, Local, MeanProjection]:
-        """Return the same, or raise."""
+        """Return what `expand` does, raising where it has nothing."""
         if (expanded := self.expand(theta)) is None:
             raise OrthoError("The first step did not settle at the estimates. Change start.")
         return expanded
@@ -59,7 +59,7 @@ class NLSStep(Step):
 
 
 class NLSEffects(DesignEffects):
-    """Those of y = mean(beta, effects) + normal error; theta is beta, then the variances.
+    """The effects in y = mean(beta, effects) + normal error; theta is beta, then the variances.
 
     Where the mean does not determine the average of a set of effects, as in a + p or
     a + p + b a p, the set with the most levels is left free and the other's row-weighted average

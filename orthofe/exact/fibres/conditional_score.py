@@ -113,7 +113,7 @@ class FibreEquation(Equation):
     def _weigh_rows(
         self, batch: Trellis | Spectrum, informative: Array, index: Array, derivative: bool
     ) -> tuple[Array, Any]:
-        """Do the same for one batch whose weights vary within blocks."""
+        """Return `_evaluate`'s terms for one batch whose weights vary within blocks."""
         rows, mean = batch.rows, batch.evaluate(index)[0]
         variance = np.maximum(mean * (1 - mean) if self._binary else mean, LEAST_VARIANCE)
         loadings, weights = self._loadings.T[:, rows], self._weights[rows]

@@ -116,7 +116,7 @@ class Enumerated(ABC):
         self.block, self.outcomes, self.observed = block, outcomes, outcomes.places @ digits
 
     def select(self, which: Any) -> Any:
-        """Return the same for some of the units."""
+        """Return the enumeration of some of the units."""
         return type(self)(self.block.select(which))  # type: ignore[call-arg]
 
     def target(self, target: Target, theta: Array, effects: list[Series]) -> Any:

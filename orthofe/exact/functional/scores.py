@@ -120,7 +120,7 @@ def _keep_spanned(equation: PanelEquation, spans: Sequence[Span]) -> None:
 
 @group_by_group
 def exact_totals(step: Any, request: Averaging) -> Totals:
-    """Solve for those functions and sum them, or raise if some unit has none."""
+    """Sum functions of the outcomes whose means are the targets, or raise if a unit has none."""
     rows, theta, targets = step.regular | (step.signs != 0), request.theta, request.targets
 
     def function(listed: Enumerated, theta: Array, effects: Array, by_cell: Array) -> Array:

@@ -45,7 +45,7 @@ class Listed(Piece):
 
     @abstractmethod
     def _bend(self, local: Local, margins: Array, metric: Array) -> Array:
-        """Differentiate their total."""
+        """Differentiate the total of `_weigh`."""
 
     def laws(self, theta: Array, nodes: Array) -> Array:
         by_cell = self.listed.probabilities(theta, self.effects(theta, nodes))
@@ -109,7 +109,7 @@ class Listed(Piece):
 
 
 class ListedBinary(Listed, BinaryPiece):
-    """A short probit's."""
+    """A piece of short binary units, whose outcomes are all listed."""
 
     def __init__(self, listed: EnumeratedBinary) -> None:
         super().__init__(listed.block)

@@ -111,7 +111,7 @@ class Piece(ABC):
         return sums
 
     def target_slopes(self, request: Averaging, on_nodes: Array) -> Array:
-        """Differentiate those sums in theta, added over units and nodes with the given weights."""
+        """Differentiate `targets` in theta, added over units and nodes with the given weights."""
         theta, rows = request.theta, self.block.rows
         effects, weights = self._expanded(theta, self.grid.nodes, 1), request.weights[rows]
         drift = self.drift + np.atleast_3d(self.block.panel.origin(theta, self.block.units)[1])[0]
@@ -136,7 +136,7 @@ class Piece(ABC):
 
 
 class BinaryPiece(Piece):
-    """A binary family's, whose nodes are values of the unit's mean index."""
+    """A piece of a binary family, whose nodes are values of the unit's mean index."""
 
     def __init__(self, block: Any) -> None:
         self.block, self.family = block, block.panel.family

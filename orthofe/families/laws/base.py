@@ -82,7 +82,7 @@ class Law(ABC):
 
     @abstractmethod
     def curvature(self, endog: Array, index: Array, extras: Array) -> tuple[Array, Array]:
-        """Return its (p, ...) first derivative in the index and minus its (p, p, ...) second."""
+        """Return the (p, ...) score in the index, and the (p, p, ...) observed information."""
 
     @abstractmethod
     def terms(self, endog: Array, index: Array, extras: Array, order: int) -> Terms:
@@ -184,11 +184,11 @@ class Law(ABC):
         return 1.0
 
     def reach(self, endog: Array) -> float:
-        """Return at least that, before any parameter is known."""
+        """Return an upper bound on `spread` that needs no parameter."""
         return 1.0
 
     def extra_spreads(self, extras: Array) -> Array:
-        """Return the same for each extra parameter."""
+        """Return a change of each extra parameter that matters as much as `spread` does."""
         return np.ones(len(extras))
 
     def scale(self, extras: Array) -> Array:
