@@ -1,14 +1,15 @@
 """The package's errors and warnings."""
 
 import inspect
+import threading
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from difflib import get_close_matches
 from typing import Any
 
-_muted = ContextVar("muted", default=False)
+_listener: ContextVar[Callable[[str], Any] | None] = ContextVar("listener", default=None)
 
 
 class OrthoError(ValueError):
@@ -24,18 +25,38 @@ class OrthoWarning(UserWarning):
 
 
 @contextmanager
-def muted() -> Iterator[None]:
-    """Drop the package's warnings in this thread; the filters belong to the whole process."""
-    token = _muted.set(True)
+def diverted(listener: Callable[[str], Any]) -> Iterator[None]:
+    """Pass this thread's `warn` messages to a function; the filters belong to the whole process."""
+    token = _listener.set(listener)
     try:
         yield
     finally:
-        _muted.reset(token)
+        _listener.reset(token)
+
+
+def muted() -> AbstractContextManager[None]:
+    """Drop the package's warnings in this thread."""
+    return diverted(lambda message: None)
+
+
+@contextmanager
+def ignoring(category: type[Warning]) -> Iterator[None]:
+    """Hide other libraries' warnings, in the main thread alone.
+
+    Threads that save and restore the filters at once can leave them changed for good.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", category)
+        yield
 
 
 def warn(message: str, category: type[Warning] | None = None) -> None:
     """Issue a warning at the first line of the user's code on the stack."""
-    if _muted.get():
+    if (listener := _listener.get()) is not None:
+        listener(message)
         return
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith(("orthofe.", "statsmodels.")):

@@ -36,7 +36,17 @@ _saved: list[tuple[Any, int]] = []
 
 @cache
 def thread_controls() -> list[tuple[Any, Any]]:
-    """Return the getter and setter of each BLAS that NumPy and SciPy use, if it is a known one."""
+    """Return the getter and setter of each BLAS that is loaded, or that can be found."""
+    try:
+        from threadpoolctl import ThreadpoolController
+    except ImportError:
+        return _known_controls()
+    libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+    return [(library.get_num_threads, library.set_num_threads) for library in libraries]
+
+
+def _known_controls() -> list[tuple[Any, Any]]:
+    """Look for OpenBLAS and MKL among the libraries that NumPy and SciPy link to."""
     modules = getattr(np.linalg, "_umath_linalg", None), cython_blas
     paths: list[Any] = [getattr(module, "__file__", None) for module in modules]
     if os.name == "nt":
@@ -60,7 +70,9 @@ def _hold(wanted: bool) -> bool:
         previous, limited = thread in _holders, bool(_holders)
         (_holders.add if wanted else _holders.discard)(thread)
         if _holders and not limited:
-            _saved[:] = [(setter, n) for getter, setter in thread_controls() if (n := getter()) > 1]
+            _saved[:] = [
+                (setter, n) for getter, setter in thread_controls() if (n := getter() or 1) > 1
+            ]
         if bool(_holders) != limited:
             for setter, count in _saved:
                 setter(1 if _holders else count)

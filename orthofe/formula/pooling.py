@@ -1,7 +1,6 @@
 """Terms that read other rows, as x - x.mean() does, found by evaluating them on a few rows."""
 
 import ast
-import warnings
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 from typing import Any
@@ -11,7 +10,7 @@ import pandas as pd
 
 from orthofe.arrays import Array
 from orthofe.columns.frame import as_plain, read_column, singles
-from orthofe.errors import OrthoError
+from orthofe.errors import OrthoError, ignoring
 from orthofe.formula.factor import Columns, Computation, as_column
 from orthofe.formula.scope import add_columns, is_patsys
 from orthofe.formula.syntax import name_of, names_in, operands, parse_code, reads_any, substitute
@@ -58,8 +57,7 @@ def _parts(node: ast.expr, variables: Collection[str], environment: Any) -> Iter
 def _evaluate(compute: Computation, columns: Columns, rows: Array | slice) -> Any:
     """Return a part's values on some rows alone, or None if it gives no value for each."""
     part = {name: column.iloc[rows].reset_index(drop=True) for name, column in columns.items()}
-    with suppress(OrthoError), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with suppress(OrthoError), ignoring(Warning), np.errstate(all="ignore"):
         values = compute(part)
         if getattr(values, "shape", ())[:1] == next(iter(part.values())).shape:
             return values

@@ -6,7 +6,6 @@ through ``subset``, missing values and resampling; other data are copied.
 
 import ast
 import builtins
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from copy import deepcopy
@@ -19,7 +18,7 @@ import patsy
 import patsy.builtins
 
 from orthofe.columns.frame import align, column_names, is_polars, read_column, source_of
-from orthofe.errors import OrthoError, unknown
+from orthofe.errors import OrthoError, ignoring, unknown
 from orthofe.formula.callables import Borrowed
 from orthofe.formula.factor import Computation, as_column
 from orthofe.formula.habits import check_name, check_operators
@@ -241,8 +240,7 @@ def add_columns(frame: pd.DataFrame, label: str, values: Any) -> str:
         matrix = np.array(values, dtype=float).reshape(len(frame), len(names))
     except (TypeError, ValueError) as error:
         raise OrthoError(f"{label!r} in the formula must be a matrix of numbers.") from error
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pd.errors.PerformanceWarning)
+    with ignoring(pd.errors.PerformanceWarning):
         frame[names] = matrix
     return f"np.column_stack([{', '.join(map(quoted, names))}])"
 

@@ -1,12 +1,17 @@
 """After a fit has found no root: another order that does."""
 
-import warnings
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
-from orthofe.errors import OrthoError, OrthoWarning
+from orthofe.errors import OrthoError, OrthoWarning, diverted
 from orthofe.estimation.equation import Order
 from orthofe.inference.fit import Fit
+
+
+def _give_up(message: str) -> None:
+    # A fit that says it will be slow is not worth the wait.
+    raise OrthoWarning(message)
 
 
 def working_order(fit: Fit) -> Order | None:
@@ -18,10 +23,9 @@ def working_order(fit: Fit) -> Order | None:
     for order in (order for order in orders if order != spec.order):
         other = spec.at_order(order)
         if by_default:
-            options = replace(options, first_step=other.default_first_step(split))
-        with suppress(OrthoError, OrthoWarning), warnings.catch_warnings():
-            # A fit that says it will be slow is not worth the wait.
-            warnings.simplefilter("error", OrthoWarning)
+            step: Any = other.default_first_step(split)
+            options = replace(options, first_step=step)
+        with suppress(OrthoWarning, OrthoError), diverted(_give_up):
             estimate = Fit(other, options).solve()
             if estimate.converged and not any(one.warnings for one in estimate.solutions):
                 return order

@@ -1,6 +1,5 @@
 """Estimates across orders, tests between them, and a rule for choosing one."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +11,7 @@ from scipy import stats
 from orthofe.arrays import Array, least_share, one_for_each, total_by, whitener
 from orthofe.display import plots
 from orthofe.display.tables import Summary, Table, estimates_frame, number
-from orthofe.errors import NoOrthogonalMomentError, OrthoError, listed, warn
+from orthofe.errors import NoOrthogonalMomentError, OrthoError, diverted, listed, warn
 from orthofe.estimation.equation import Order, read_order
 from orthofe.inference.fit import Fit
 from orthofe.results.estimates import Estimates, estimates_of
@@ -108,6 +107,13 @@ def read_orders(orders: Any) -> list[Order]:
     return sorted(checked, key=lambda order: (isinstance(order, str), order))
 
 
+def _has_partial_effects(fit: Fit) -> bool:
+    try:
+        return bool(fit.spec.partial_effects("dydx", True, {}).targets)
+    except OrthoError:
+        return False
+
+
 def fit_path(
     fit_at: Callable[[Order], tuple[Any, Fit]], orders: Sequence[Order], margeff: bool | None
 ) -> "OrderPath":
@@ -117,8 +123,8 @@ def fit_path(
     rows: dict[Order, dict[str, Any]] = {}
     notes: dict[str, list[Order]] = {}
     for order in orders:
-        with warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
-            warnings.simplefilter("always")
+        caught: list[str] = []
+        with diverted(caught.append), np.errstate(all="ignore"):
             try:
                 result, fit = fit_at(order)
             except NoOrthogonalMomentError as error:
@@ -128,12 +134,12 @@ def fit_path(
                 continue
             results[order] = result
             if margeff is None:
-                margeff = bool(fit.spec.partial_effects("dydx", True, {}).targets)
+                margeff = _has_partial_effects(fit)
             rows[order] = {"converged": result.converged, "information": _information_share(fit)}
             if result.converged:
                 steps[order] = estimates_of(fit, margeff)
         for caution in caught:
-            notes.setdefault(str(caution.message), []).append(order)
+            notes.setdefault(caution, []).append(order)
     if not results:
         raise OrthoError("orders must hold at least one order.")
     for low, high in zip(steps, list(steps)[1:]):

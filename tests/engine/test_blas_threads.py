@@ -1,10 +1,15 @@
-"""The limit on BLAS threads holds while we work, and leaves the user's setting as it was."""
+"""The process is the user's: BLAS threads and warning filters are left as they were."""
 
+import sys
 import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from panel_data import make_panel
 
+from orthofe import OrthoLogit
 from orthofe.engine import threads
 from orthofe.engine.threads import blas_limit, one_blas_thread
 
@@ -43,7 +48,11 @@ def test_the_last_of_overlapping_threads_restores_the_setting(setting):
     assert (during, setting) == (1, [6, 1, 6])
 
 
-def test_the_installed_blas_is_limited_and_restored():
+@pytest.mark.parametrize("hidden", [False, True])
+def test_the_installed_blas_is_limited_and_restored(monkeypatch, hidden):
+    if hidden:
+        monkeypatch.setitem(sys.modules, "threadpoolctl", None)
+    monkeypatch.setattr(threads, "thread_controls", threads.thread_controls.__wrapped__)
     if "openblas" not in np.show_config("dicts")["Build Dependencies"]["blas"]["name"]:
         pytest.skip("NumPy does not use OpenBLAS")
     getter, setter = threads.thread_controls()[0]
@@ -55,3 +64,20 @@ def test_the_installed_blas_is_limited_and_restored():
         assert (during, getter()) == (1, 2)
     finally:
         setter(before)
+
+
+def test_a_worker_thread_never_touches_the_warning_filters(monkeypatch):
+    callers, change = [], warnings.simplefilter
+
+    def spy(*args, **kwargs):
+        callers.append(sys._getframe(1).f_globals["__name__"])
+        change(*args, **kwargs)
+
+    def work():
+        model = OrthoLogit.from_formula("y ~ I(x - x.mean()) + effect | id", make_panel())
+        return model.fit_path([1, 2]).notes
+
+    monkeypatch.setattr(warnings, "simplefilter", spy)
+    with ThreadPoolExecutor(1) as pool, pytest.warns(UserWarning, match="At order 1, 2: Dropped"):
+        assert pool.submit(work).result()
+    assert not [name for name in callers if name.startswith("orthofe")]

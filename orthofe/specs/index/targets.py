@@ -141,7 +141,7 @@ class IndexTargets:
         return TreatmentEffect(self._level(actual, [(1.0, None), (-1.0, change)]), unidentified)
 
     def index_change(self, treatment: str | None) -> tuple[IndexChange, Array]:
-        """Return a treatment's effect in the index, and flag the rows where it is not identified."""
+        """Return a treatment's effect in the index, and flag rows where it is not identified."""
         actual, change, unidentified = self._untreated(treatment)
         difference = Change(
             change.columns,
