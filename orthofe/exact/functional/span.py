@@ -21,7 +21,7 @@ _PIECE_ENTRIES, _FEWEST_UNITS, _PATIENCE = 120_000, 48, 100
 _SMALLEST_LAG = 1e-6
 # With several lags it also shrinks where coefficients or regressors coincide. A direction under
 # this share of the basis fades out of the projection, which keeps rounding error from choosing one.
-_FAINT = 1e-9
+_FAINT = 1e-7
 
 
 def row_scale(references: References) -> Array:
