@@ -248,7 +248,7 @@ class EnumeratedSpells(EnumeratedBinary):
 
     def regressors(self) -> Array:
         regressors = np.repeat(self.block.exog[:, :, None], self.states.shape[1], axis=2)
-        regressors[-self.n_lags :] += self._lags_moved()
+        regressors[self.block.panel.lag_slots] += self._lags_moved()
         return regressors
 
     # Only the logit has exact moments, so its residual is the score in the index.
@@ -261,5 +261,5 @@ class EnumeratedSpells(EnumeratedBinary):
         residuals = np.einsum("tsgn,tsgn->tsn", weights[:, 1::2], by_cell[:, ::2])
         residuals -= np.einsum("tsgn,tsgn->tsn", weights[:, ::2], by_cell[:, 1::2])
         sums = self.block.regressors.by_unit(residuals.sum(axis=1))
-        sums[-self.n_lags :] += np.einsum("tsn,jtsn->jn", residuals, self._lags_moved())
+        sums[self.block.panel.lag_slots] += np.einsum("tsn,jtsn->jn", residuals, self._lags_moved())
         return sums

@@ -116,7 +116,7 @@ class SpanOfLogitChain(Span):
         self.faint = _FAINT * (listed.n_lags > 1)
 
     def basis(self, theta: Array, centre: Array) -> Array:
-        theta, lags = theta.copy(), slice(-self.listed.n_lags, None)
+        theta, lags = theta.copy(), self.listed.block.panel.lag_slots
         theta[lags] = np.where(np.abs(theta[lags]) < _SMALLEST_LAG, _SMALLEST_LAG, theta[lags])
         index = self.listed.index(theta)
         # The effect's origin is free, and this one keeps the coefficients from overflowing.

@@ -167,7 +167,7 @@ class ListedChain(ListedBinary):
     def __init__(self, listed: EnumeratedSpells) -> None:
         super().__init__(listed)
         # The grid must not depend on the spell's outcomes.
-        self.drift[-listed.n_lags :] = 0.0
+        self.drift[listed.block.panel.lag_slots] = 0.0
 
     def _row_values(self, request: Averaging, theta: Array, nodes: Array) -> Iterator[Array]:
         block, effects = self.block, self.effects(theta, nodes)

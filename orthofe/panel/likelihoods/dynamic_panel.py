@@ -20,6 +20,7 @@ from orthofe.families import IndexRows, Rows
 from orthofe.panel.blocks import Block
 from orthofe.panel.likelihoods.index_block import IndexBlock
 from orthofe.panel.likelihoods.index_panel import IndexPanel
+from orthofe.panel.regressors import Dummies
 
 _SPELL_CELLS, _PIECE_ENTRIES = 40_000, 2_000_000
 
@@ -37,9 +38,9 @@ def states_of(lags: Array) -> Array:
 
 def moved_on(by_outcome: Array, axis: int = 0, out: Array | None = None) -> Array:
     """Sum values by state, on ``axis``, and by outcome, on the next, into the next state."""
-    shape, before = by_outcome.shape, (slice(None),) * axis
+    shape = by_outcome.shape
     by_oldest = by_outcome.reshape(*shape[:axis], 2, shape[axis], *shape[axis + 2 :])
-    return np.add(by_oldest[(*before, 0)], by_oldest[(*before, 1)], out=out)
+    return np.add(*np.moveaxis(by_oldest, axis, 0), out=out)
 
 
 def _scale(series: Array, slopes: Any) -> None:
@@ -83,7 +84,7 @@ class SpellBlock(IndexBlock):
 
     def in_states(self, theta: Array, index: Array, states: Array) -> Array:
         """Return the rows' index as it would be in other states."""
-        shifts = self.panel.lags @ theta[-self.panel.n_lags :]
+        shifts = self.panel.lags @ theta[self.panel.lag_slots]
         return (index - shifts.take(self.state)) + shifts.take(states)
 
     def _chain(self, theta: Array, effects: Array, order: int) -> _Chain:
@@ -156,27 +157,29 @@ class SpellBlock(IndexBlock):
         fit = self.effects_fit(plain - drift.sum(axis=0), information.sum(axis=0))
         return self.row_weights * plain, self.row_weights * (drift + information * fit)
 
+    def score_by_rows(self, theta: Array, effects: Array, order: int) -> tuple[Array, Array]:
+        """Return the units' scores and the `residuals`, from one pass."""
+        if not order:
+            residuals = super().residuals(theta, effects, order)
+            return self.regressors.by_unit(residuals), residuals
+        (plain, drift), lags = self._projected(theta, effects, order), self.panel.lags
+        total = drift.sum(axis=0)
+        scores = self.regressors.by_unit(residuals := plain - total)
+        # In each state the lags are that state's, and not the observed ones.
+        seen = np.einsum("jtn,tn->jn", lags.T.take(self.state, axis=1), total)
+        scores[self.panel.lag_slots] += seen - lags.T @ drift.sum(axis=1)
+        return scores, residuals
+
     def residuals(self, theta: Array, effects: Array, order: int) -> Array:
         """Return each row's projected score in its own offset.
 
         Their product with X is the score in every coefficient but those of the lags. A row's
         depends on the offsets of the whole spell, through the law of its state.
         """
-        if not order:
-            return super().residuals(theta, effects, order)
-        plain, drift = self._projected(theta, effects, order)
-        return plain - drift.sum(axis=0)
+        return self.score_by_rows(theta, effects, order)[1]
 
     def score(self, theta: Array, effects: Array, order: int) -> Array:
-        if not order:
-            return super().score(theta, effects, order)
-        (plain, drift), lags = self._projected(theta, effects, order), self.panel.lags
-        total = drift.sum(axis=0)
-        scores = self.regressors.by_unit(plain - total)
-        # In each state the lags are that state's, and not the observed ones.
-        seen = np.einsum("jtn,tn->jn", lags.T.take(self.state, axis=1), total)
-        scores[-len(seen) :] += seen - lags.T @ drift.sum(axis=1)
-        return scores
+        return self.score_by_rows(theta, effects, order)[0]
 
 
 class DynamicPanel(IndexPanel):
@@ -184,13 +187,22 @@ class DynamicPanel(IndexPanel):
 
     Its ordinary blocks serve the first step, whose likelihood has the static form. ``state`` is
     each row's, ``states`` lists them all ahead of a block's two axes, and ``lags`` spells them out.
+    The lags' coefficients are at ``lag_slots``, before those of any ``dummies``.
     """
 
     # The usual slope weighs rows by their lags, which would let outcomes into the prior's mean.
     prior_moves = False
 
-    def __init__(self, data: IndexRows, units: Array, periods: Array, n_lags: int = 1) -> None:
-        super().__init__(data, units)
+    def __init__(
+        self,
+        data: IndexRows,
+        units: Array,
+        periods: Array,
+        n_lags: int = 1,
+        dummies: Dummies | None = None,
+    ) -> None:
+        super().__init__(data, units, dummies)
+        self.lag_slots = slice(data.exog.shape[1] - n_lags, data.exog.shape[1])
         self.periods, self.keeps_information = periods, False
         self.n_lags, self.lags = n_lags, lags_of_states(n_lags)
         self.state = states_of(data.exog[:, -n_lags:])
@@ -198,7 +210,7 @@ class DynamicPanel(IndexPanel):
         self._in_time = np.lexsort((periods, units))
         # Centring the lags within units would let the outcomes into the effect's definition.
         self.levels = self.levels.copy()
-        self.levels[-n_lags:] = np.average(data.exog[:, -n_lags:], 0, data.weights)[:, None]
+        self.levels[self.lag_slots] = np.average(data.exog[:, -n_lags:], 0, data.weights)[:, None]
 
     def n_functions(self, length: int) -> int:
         """Return the dimension of the span of a spell's likelihood ratios, less the constant."""
@@ -208,9 +220,9 @@ class DynamicPanel(IndexPanel):
 
     def covariate_means(self) -> tuple[Array, Array]:
         # The initial outcomes take the place of the lags' means.
-        (means, sizes), end = super().covariate_means(), self.layout.size
+        means, sizes = super().covariate_means()
         means, first = means.copy(), self._in_time[np.cumsum(self.lengths) - self.lengths]
-        means[end - self.n_lags : end] = self.lags[self.state[first]].T
+        means[self.lag_slots] = self.lags[self.state[first]].T
         return means, sizes
 
     def exhausted(self, order: int) -> Array:
