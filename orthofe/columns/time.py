@@ -95,7 +95,7 @@ def _follow(
     if not len(known):
         return Succession(previous, 2.0 * np.argsort(ordered), "")
     period = known.min()
-    follows, periods = steps == period, (reading.values - reading.values.min()) / period
+    follows, periods = steps == period, reading.values / period
     if not reading.exact or (not reading.unit and period >= _LEAST_UNEVEN_STEP):
         follows = (steps <= _UNEVEN * period) & (_UNEVEN * steps >= period)
         period = np.median(known[known <= _UNEVEN * period])

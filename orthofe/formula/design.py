@@ -36,6 +36,7 @@ from orthofe.formula.factor import (
     Computation,
     Factor,
     as_categories,
+    as_column,
     declared_column,
     undeclared,
     unseen_levels,
@@ -243,17 +244,21 @@ class Design:
         design = Design(right, variables, namespace, self.sources, single=self.single, shown=False)
         return design.fit(self.columns, True)
 
-    def holding(self, columns: Columns) -> "Design":
-        """Return the design with computed columns as its last terms, or with new values of them."""
-        new = [name for name in columns if name not in self.held]
+    def extended(self, columns: Mapping[str, Any]) -> "Design":
+        """Return the design with more columns as its last terms, or with new values of them."""
+        new = [name for name in columns if name not in self.variables]
+        spelt = (quoted(name) if self.plain else f"`{name}`" for name in new)
         return replace(
             self,
-            right=" + ".join([self.right, *(f"`{name}`" for name in new)]),
+            right=" + ".join([self.right, *spelt]),
             variables=[*self.variables, *new],
-            held=[*self.held, *new],
-            columns={**self.columns, **columns},
+            columns={**self.columns, **{name: as_column(v) for name, v in columns.items()}},
             fitted=None,
         )
+
+    def holding(self, columns: Columns) -> "Design":
+        """Do the same for computed columns, which stay as they are when others change."""
+        return replace(self.extended(columns), held=list(dict.fromkeys([*self.held, *columns])))
 
     def _is_bare(self, code: str) -> bool:
         return name_of(parse_code(self._source(code))) is not None

@@ -4,7 +4,7 @@ import ast
 import re
 from collections.abc import Collection
 
-from orthofe.errors import OrthoError
+from orthofe.errors import NoOrthogonalMomentError, OrthoError
 from orthofe.formula.syntax import QUOTED
 
 _LAG = (
@@ -58,6 +58,10 @@ _KEYWORDS = {
     "ssc debiased": "Pass cov_kwds={'use_correction': False} to fit to leave out G/(G-1).",
     "family link": _FAMILY,
     "absorb fixef fe effect effects entity_effects time_effects index": _EFFECTS,
+    "lags": (
+        "OrthoOLS and the binary classes take it. In OrthoPoisson, write log1p(lag(y)). No other "
+        "class has a moment that allows a lagged outcome."
+    ),
     "panel_id": "Name the unit after a bar, as in 'y ~ x | id', and pass time='year'.",
     "instruments instrument iv": _INSTRUMENTS,
     "weight pweight aweight fweight freq_weights var_weights weights_type": (
@@ -115,6 +119,12 @@ def check_operators(code: str, tree: ast.expr) -> None:
 
 
 def check_keyword(name: str) -> None:
-    """Raise if a keyword that is not valid is another program's."""
+    """Raise if a keyword that is not valid is another program's, or another class's."""
+    if name == "predetermined":
+        raise NoOrthogonalMomentError(
+            "With feedback from the outcome, only OrthoOLS and OrthoPoisson have moments that are "
+            "free of the effects. Pass predetermined to one of those, with the formula; for a "
+            "binary outcome, OrthoOLS is the linear probability model."
+        )
     if hint := _hint(_KEYWORDS, name):
         raise OrthoError(f"Unknown keyword {name!r}. {hint}")

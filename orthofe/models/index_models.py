@@ -10,7 +10,7 @@ import pandas as pd
 
 from orthofe.columns.frame import as_frame, is_dask
 from orthofe.engine.threads import one_blas_thread
-from orthofe.errors import OrthoError
+from orthofe.errors import NoOrthogonalMomentError, OrthoError
 from orthofe.estimation.equation import read_order
 from orthofe.families.shares import is_share
 from orthofe.formula.design import Design, plain_design
@@ -20,14 +20,16 @@ from orthofe.models.base import OrthoBase, check_keywords
 from orthofe.partitioned.model import PartitionedModel
 from orthofe.sample.arrays import array_options, frame_of_arrays, has_labels
 from orthofe.sample.build import Arguments, Request, build_sample
+from orthofe.sample.feedback import predetermined_columns, read_predetermined
 from orthofe.sample.instruments import read_roles
-from orthofe.sample.lags import read_lags, with_lags
+from orthofe.sample.lags import lag_names, read_lags, with_calendar, with_lags
 from orthofe.sample.outcome import OutcomeKind
 from orthofe.sample.sample import Sample
 from orthofe.specs.base import Specification
 from orthofe.specs.index.crossed import CrossedSpecification
 from orthofe.specs.index.dynamic import DynamicSpecification
 from orthofe.specs.index.panel import IndexSpecification
+from orthofe.specs.index.sequential import SequentialSpecification
 
 _KEYWORDS = ("time", "offset", "weights", "subset", "missing", "fe_formula", "dyads", "controls")
 
@@ -113,6 +115,9 @@ class IndexModel(OrthoBase):
             Add this many lags of the outcome, up to 3 in a binary model, as the last regressors.
             They are named ``y.L1`` and so on for an outcome ``y``. A unit's first rows, and the
             first after a gap, only supply lags. Lags are taken before ``subset``.
+        predetermined : list of str, optional
+            For `OrthoOLS` and `OrthoPoisson`: variables whose later values the outcome may move.
+            Terms made from the outcome's lags, such as ``log1p(lag(y))``, need not be named.
 
         Returns
         -------
@@ -163,24 +168,33 @@ class IndexModel(OrthoBase):
         order = cls._default_order if order is None else read_order(order)
         settings: dict[str, Any] = {"family": cls._family}
         lags, (outcome, name, regressors) = options.pop("lags", 0), designs
+        named = read_predetermined(options.pop("predetermined", None))
+        arguments, feedback = Arguments(**options), "predetermined" in cls._keywords
         request = Request(
-            frame, outcome, name, cls._outcome, regressors, Arguments(**options), namespace
+            frame, outcome, name, cls._outcome, regressors, arguments, namespace, feedback=feedback
         )
-        if cls._most_lags:
+        if "lags" in cls._keywords:
             request, lags = read_lags(request, lags)
         if lags > cls._most_lags:
             raise OrthoError(
-                f"{cls.__name__} takes lags up to {cls._most_lags}, since the work doubles with "
-                f"each; got {lags}."
+                f"{cls.__name__} takes lags up to {cls._most_lags}, since the work grows quickly "
+                f"with them; got {lags}."
             )
         if formula and formula.instruments:
-            if lags:
-                raise OrthoError("Instruments are for static models. Drop them, or lags.")
+            if lags or named:
+                raise OrthoError(
+                    "Instruments are for static models. Drop them, or lags and predetermined."
+                )
             instruments = Design.read(formula.instruments, frame, namespace)
-            sample = build_sample(replace(request, instruments=instruments))
+            sample = build_sample(replace(request, instruments=instruments, feedback=False))
             return sample, order, settings | read_roles(sample, formula)
         sample = build_sample(request)
-        if lags:
+        if feedback and (lags or named or (sample.calendar and sample.calendar.past_outcomes)):
+            _check_sequential(sample)
+            sample = with_lags(sample, request, lags) if lags else with_calendar(sample, request)
+            moved = predetermined_columns(sample, named, lag_names(name, lags))
+            settings |= {"lags": lags, "predetermined": moved}
+        elif lags:
             _check_dynamic(sample)
             sample = with_lags(sample, request, lags)
             settings["clock"] = sample.calendar and sample.calendar.clock
@@ -192,12 +206,23 @@ class IndexModel(OrthoBase):
     def _restore_specification(
         cls, sample: Sample, order: Any, settings: dict[str, Any]
     ) -> Specification:
+        if "predetermined" in settings:
+            return SequentialSpecification(sample, order, **settings)
         if "clock" in settings:
             return DynamicSpecification(
                 sample, order, **{k: v for k, v in settings.items() if k != "step"}
             )
         return (IndexSpecification if sample.is_panel else CrossedSpecification)(
             sample, order, **settings
+        )
+
+
+def _check_sequential(sample: Sample) -> None:
+    if sample.loadings is not None or sample.dyads is not None or sample.controls is not None:
+        raise NoOrthogonalMomentError(
+            "The moments for lags and feedback remove one intercept for each unit, so they take no "
+            "unit slopes, dyads or controls. For unit trends, model diff(y) on the differences of "
+            "the regressors; put controls in the formula."
         )
 
 
@@ -271,7 +296,7 @@ class OrthoPoisson(IndexModel):
     """
 
     _family, _outcome, _default_order = "poisson", "nonnegative", 1
-    _keywords = (*_KEYWORDS, "exposure")
+    _keywords = (*_KEYWORDS, "exposure", "predetermined")
 
 
 class OrthoOLS(IndexModel):
@@ -281,6 +306,10 @@ class OrthoOLS(IndexModel):
     ``sigma2``. Order 2, the default, is fully orthogonal: the within estimator, with a variance
     and variance components free of the effects' noise. Without a split, the default first step is
     least squares at every order.
+
+    With ``lags`` or ``predetermined``, orders 0 and 1 are still the within estimator, and order 2
+    is free of its bias for any effects, and any variances by unit and period.
     """
 
     _family, _outcome = "gaussian", "real"
+    _keywords, _most_lags = (*_KEYWORDS, "lags", "predetermined"), 100

@@ -79,6 +79,7 @@ def record_of(fit: Fit) -> Record:
     statistics, more = spec.statistics(estimate)
     first = diagnose(fit, covariance)
     facts += more + first.facts
+    remarks, cautions = spec.remarks(estimate, covariance.matrix)
     facts += [("Df Residuals", f"{fit.df_resid:,}"), ("Iterations", str(retvals["iterations"]))]
 
     variances = estimate.theta[reported][len(spec.names) - spec.n_variances :]
@@ -94,11 +95,12 @@ def record_of(fit: Fit) -> Record:
         fit.degrees_of_freedom(covariance),
         retvals,
         facts,
-        [*notes, *spec.notes, *usage.notes, *spec.advice()],
+        [*remarks, *notes, *spec.notes, *usage.notes, *spec.advice()],
         [
             *([] if converged else [failure(fit, solutions)]),
             *spec.warnings,
             *first.warnings,
+            *cautions,
             *usage.warnings,
             *fit.cautions(covariance),
         ],

@@ -146,7 +146,7 @@ def read_calendar(
     found, periods = succession(times[placed], units[placed]), np.zeros(len(frame))
     periods[placed] = found.periods
     notes, warnings = [], []
-    if clock is None and len(clocks) > 1:
+    if clock is None:
         notes.append("Without time=, a unit's neighbouring rows in the data count as consecutive.")
     if found.period:
         notes.append(f"One period of time is {found.period}, the least step within any unit.")

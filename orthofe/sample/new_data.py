@@ -234,7 +234,10 @@ def changed_columns(sample: Sample, data: Any, variables: Iterable[str]) -> dict
                         f"new_data must keep each row's {ids.name!r}, since a row keeps its "
                         "effects. Change only the covariates, and keep the data's index."
                     )
-        given = column_names(frame)
+        given, lag = column_names(frame), f"{sample.endog_name}.L"
+        # The outcome's own lags stay as they were, unless they are given.
+        held = [n for n in variables if sample.outcome_design and n.startswith(lag)]
+        variables = [name for name in variables if name in given or name not in held]
         read = [followers[n][0] if n in followers and n not in given else n for n in variables]
         if lacking := [name for name in dict.fromkeys(read) if name not in given]:
             raise OrthoError(

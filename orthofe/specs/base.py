@@ -194,6 +194,10 @@ class Specification(ABC):
             text = f"{min(counts.values()):,} to {max(counts.values()):,}"
         return {"n_exact_moments": counts}, [("Exact moments", text)]
 
+    def remarks(self, estimate: Estimate, covariance: Array) -> tuple[list[str], list[str]]:
+        """Return any notes and warnings on the estimates, given their covariance."""
+        return [], []
+
     def default_first_step(self, split: bool) -> str:
         """Return the first step to use when the user names none."""
         return "mle" if self.order in (0, 1) else "shrink"

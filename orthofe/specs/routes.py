@@ -23,6 +23,9 @@ from orthofe.panel.density import DensityEquation, MomentEquation
 from orthofe.panel.dynamic import DynamicEquation, dynamic_totals
 from orthofe.panel.effects import PanelEffects
 from orthofe.panel.equation import PanelEquation
+from orthofe.panel.sequential.autoregression import AutoregressionEquation
+from orthofe.panel.sequential.feedback import FeedbackEquation
+from orthofe.panel.sequential.totals import own_row_totals
 from orthofe.panel.totals import panel_totals
 
 
@@ -44,6 +47,9 @@ ROUTES = {
     ("index", "crossed", "full"): Route(ConditionalEquation),
     ("linear", "panel", "finite"): Route(PanelEquation, panel_totals),
     ("linear", "crossed", "finite"): Route(LinearEquation, index_totals),
+    ("autoregression", "panel", "finite"): Route(AutoregressionEquation, panel_totals),
+    ("linear feedback", "panel", "finite"): Route(FeedbackEquation, panel_totals),
+    ("poisson feedback", "panel", "finite"): Route(FeedbackEquation, own_row_totals),
     ("nls", "panel", "finite"): Route(PanelEquation, panel_totals),
     ("nls", "crossed", "finite"): Route(NLSEquation, nls_totals),
     ("dynamic", "panel", "finite"): Route(DynamicEquation, dynamic_totals),

@@ -131,8 +131,11 @@ def _statistic(results: Any, name: str, error: type[Exception]) -> Any:
 def first_stage(self: Any) -> pd.DataFrame:
     """Return the instruments' coefficients in the first stage, by endogenous regressor.
 
-    The columns are ``coef``, ``std err`` and the regressor's ``F``, with the fit's clusters.
+    The columns are ``coef``, ``std err`` and the regressor's ``F``, with the fit's clusters. A
+    predetermined regressor has only the ``F`` of its forecast from the past.
     """
+    if forecasts := self._record.statistics.get("forecasts"):
+        return pd.DataFrame({"F": forecasts}).rename_axis("predetermined")
     columns = ["endogenous", "instrument", "coef", "std err", "F"]
     rows = _statistic(self, "first_stage", AttributeError)
     return pd.DataFrame(rows, columns=columns).set_index(columns[:2])

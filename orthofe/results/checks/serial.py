@@ -16,8 +16,10 @@ from orthofe.engine.threads import one_blas_thread
 from orthofe.errors import NoOrthogonalMomentError, OrthoError
 from orthofe.exact.ridge.serial import excess_products
 from orthofe.inference.fit import Fit
+from orthofe.results.checks import departures
 from orthofe.sample.clock import is_time
 from orthofe.sample.sample import Sample
+from orthofe.specs.index.sequential import SequentialSpecification
 
 _LEVEL = 0.05
 _NO_TIME = "the data, since the model has no time="
@@ -110,7 +112,8 @@ def test_serial_correlation(self: Any) -> SerialCorrelationTest:
     The statistic sums each outcome times the one before, less what the model explains, at
     ``order="global"`` whatever the fit's order. So it holds for any law of the effects, and it
     allows for the estimated coefficients and for clusters of units. With ``lags=p`` it pairs
-    outcomes p + 1 periods apart.
+    outcomes p + 1 periods apart. In a linear or Poisson model with lags or feedback, it pairs a
+    row's departure from the later rows with the last row's from the earlier ones.
 
     Rows are ordered by ``time``, or else by an effect or a column that is named as time, or else
     as they stand in the data.
@@ -120,25 +123,32 @@ def test_serial_correlation(self: Any) -> SerialCorrelationTest:
     SerialCorrelationTest
         With ``statistic``, ``pvalue`` and ``message``.
     """
-    try:
-        fit = self._fit.at_global()
-    except NoOrthogonalMomentError as error:
-        raise NoOrthogonalMomentError(
-            f'The test of serial correlation rests on order="global". {error}'
-        ) from None
+    if sequential := isinstance(self._fit.spec, SequentialSpecification):
+        fit = departures.at_exact_order(self._fit)
+    else:
+        try:
+            fit = self._fit.at_global()
+        except NoOrthogonalMomentError as error:
+            raise NoOrthogonalMomentError(
+                f'The test of serial correlation rests on order="global". {error}'
+            ) from None
     (solution,) = fit.estimate.solutions
     if not solution.converged:
-        raise OrthoError('The fit at order="global", on which the test rests, did not converge.')
+        order = "order=2" if sequential else 'order="global"'
+        raise OrthoError(f"The fit at {order}, on which the test rests, did not converge.")
     (fold,) = solution.folds
     panel = fold.problem.structure.panel
     units, n_lags = panel.units, getattr(panel, "n_lags", 0)
     rows = np.arange(len(units))
     clock, source = clock_of(fit.spec.sample, units, rows) or (rows, _NO_TIME)
-    with np.errstate(all="ignore"):
-        previous = _previous(units, clock, fold.problem.structure.usable, 1 + n_lags)
-        own, slope, paired = excess_products(fold, solution.theta, previous)
-    if not paired.any():
-        raise OrthoError(f"The test of serial correlation needs units with {_ROWS[n_lags]}.")
+    if sequential:
+        own, slope, count = departures.excess_departures(fit)
+    else:
+        with np.errstate(all="ignore"):
+            previous = _previous(units, clock, fold.problem.structure.usable, 1 + n_lags)
+            own, slope, paired = excess_products(fold, solution.theta, previous)
+        if not (count := int(paired.sum())):
+            raise OrthoError(f"The test of serial correlation needs units with {_ROWS[n_lags]}.")
     # The error of an instrument's first stage cancels in the index, so it is left out.
     through = solution.influence(fit.estimate.clustered) @ slope
     statistic = float(own.sum() / np.sqrt(_variance(fit, units, own, through)))
@@ -152,6 +162,6 @@ def test_serial_correlation(self: Any) -> SerialCorrelationTest:
     if pvalue < _LEVEL:
         sign = "more" if statistic > 0 else "less"
         verdict = f"Nearby outcomes are {sign} alike than the model allows. "
-        verdict += _DYNAMIC if n_lags else _STATIC
+        verdict += departures.ADVICE if sequential else _DYNAMIC if n_lags else _STATIC
     message = f"{verdict} Rows were taken in the order of {source}."
-    return SerialCorrelationTest(statistic, pvalue, int(paired.sum()), message)
+    return SerialCorrelationTest(statistic, pvalue, count, message)

@@ -1,0 +1,1 @@
+"""Linear and Poisson panels whose regressors depend on earlier outcomes."""
