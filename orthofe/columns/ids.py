@@ -1,7 +1,7 @@
 """Id columns as integer codes."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +9,14 @@ import numpy as np
 import pandas as pd
 
 from orthofe.arrays import Array, one_for_each
-from orthofe.columns.frame import column_names, is_single, is_text, read_column, source_of
+from orthofe.columns.frame import (
+    column_names,
+    is_missing,
+    is_single,
+    is_text,
+    read_column,
+    source_of,
+)
 from orthofe.columns.labels import check_labels
 from orthofe.columns.stored import locate, snapped
 from orthofe.errors import OrthoError, listed
@@ -54,6 +61,14 @@ class IdColumns:
     columns: list[pd.Series]
     keys: tuple[str, ...]
 
+    def missing(self, allowed: Collection[str] = ()) -> Array:
+        """Flag the rows without an id. In the ``allowed`` columns, to be missing is a level."""
+        keys = self.keys or [None] * len(self.columns)
+        flags = [
+            is_missing(column) & (key not in allowed) for key, column in zip(keys, self.columns)
+        ]
+        return np.any(flags, axis=0)
+
     def encode(self, rows: Array) -> Ids:
         """Code the masked rows."""
         coded = [
@@ -93,6 +108,8 @@ def factorize(column: pd.Series, name: str) -> tuple[Array, pd.Index]:
         )
     if is_text(pd.Series(labels[:1])):
         check_labels(labels, name, "id")
+    if len(codes) and codes.min() < 0:
+        codes, labels = codes % (len(labels) + 1), labels.insert(len(labels), np.nan)
     return codes.astype(np.int64, copy=False), labels
 
 

@@ -22,9 +22,9 @@ class Wrapper(LikelihoodResultsWrapper):
 
     def conf_int(self, *args: Any, **kwargs: Any) -> Any:
         """Return the lower and upper ends of each interval, with statsmodels' arguments."""
-        ends = super().conf_int(*args, **kwargs)
         # Without parameters, statsmodels loses the two columns.
-        return ends if len(ends) else self.model.data.wrap_output(np.zeros((0, 2)), "columns")
+        ends = np.reshape(self._results.conf_int(*args, **kwargs), (-1, 2))
+        return self.model.data.wrap_output(ends, "columns")
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from orthofe.arrays import Array, is_nested
-from orthofe.columns.frame import is_missing
-from orthofe.columns.ids import IdColumns, Ids, read_groups
+from orthofe.columns.ids import Ids, read_groups
 from orthofe.errors import OrthoError
-from orthofe.sample.assignment import FEWEST_UNITS, Cells, assigning_set, period_codes
+from orthofe.sample.assignment import FEWEST_UNITS, Cells, are_cohorts, assigning_set, period_codes
 from orthofe.sample.build import MISSING
 from orthofe.sample.clock import dummy_terms, is_time, parts_of
+from orthofe.sample.events import cohort_columns
 from orthofe.sample.sample import Sample
 from orthofe.specs.base import Specification
 
@@ -49,8 +49,8 @@ def usual_clusters(sample: Sample) -> Ids | None:
 
 
 def give_no_error(sample: Sample, ids: Ids) -> bool:
-    """Say whether clusters' scores must vanish: they are two, or each period of each is fitted."""
-    if (count := len(ids.labels)) < _FEWEST_CLUSTERS:
+    """Say whether clusters' scores must vanish: they are two, or their periods are fitted."""
+    if (count := len(ids.labels)) < _FEWEST_CLUSTERS or are_cohorts(sample, ids):
         return True
     if count > _MOST_SATURATED or (periods := period_codes(sample)) is None:
         return False
@@ -72,8 +72,8 @@ def row_cautions(sample: Sample) -> list[str]:
     if ids is None or len(ids.labels) < _FEWEST_CLUSTERS or not give_no_error(sample, ids):
         return []
     return [
-        f"The model fits each {ids.name!r} in each period exactly, so those clusters give no "
-        "standard error, and rows count as independent. Name smaller units with cluster=."
+        f"The model fits each {ids.name!r} in each treated period exactly, so those clusters give "
+        "no standard error, and rows count as independent. Name smaller units with cluster=."
     ]
 
 
@@ -124,7 +124,7 @@ def read_clusters(
             replace(ids, columns=[column.iloc[sample.positions] for column in ids.columns])
             for ids in dimensions
         ]
-    missing = _missing(dimensions)
+    missing = np.any([ids.missing(cohort_columns(sample.design)) for ids in dimensions], axis=0)
     if missing.all() or (missing.any() and sample.missing != "drop"):
         raise OrthoError(
             f"The cluster is missing in {missing.sum():,} rows. Fill it in, or build the model "
@@ -133,7 +133,3 @@ def read_clusters(
     if missing.any():
         spec = spec.on(sample.without(missing, MISSING))
     return spec, {ids.name: ids.encode(~missing).codes for ids in dimensions}
-
-
-def _missing(dimensions: list[IdColumns]) -> Array:
-    return np.any([is_missing(column) for ids in dimensions for column in ids.columns], axis=0)

@@ -8,6 +8,7 @@ import pandas as pd
 from orthofe.arrays import Array, is_nested, one_for_each
 from orthofe.columns.frame import plain_numbers
 from orthofe.columns.ids import Ids
+from orthofe.formula.cohorts import Cohorts
 from orthofe.sample.clock import dummy_terms, is_time, parts_of
 from orthofe.sample.events import EventTerm, event_terms
 from orthofe.sample.sample import Sample
@@ -106,10 +107,11 @@ def _evidence(sample: Sample, cells: Cells) -> int:
     return grade
 
 
-def _are_cohorts(sample: Sample, ids: Ids) -> bool:
+def are_cohorts(sample: Sample, ids: Ids) -> bool:
     """Say whether the ids only name the cohorts of a ``sunab`` term."""
-    cohorts = (term.cohort for term in event_terms(sample.design) if term.cohort is not None)
-    return any(is_nested(pd.factorize(c, use_na_sentinel=False)[0], ids.codes) for c in cohorts)
+    found = (one for one in getattr(sample.design, "dummies", ()) if isinstance(one, Cohorts))
+    sets = (pd.factorize(one.cohort, use_na_sentinel=False)[0] for one in found)
+    return any(is_nested(codes, ids.codes) and is_nested(ids.codes, codes) for codes in sets)
 
 
 def assigning_set(sample: Sample, units: Ids) -> Ids:
@@ -134,7 +136,7 @@ def assigning_set(sample: Sample, units: Ids) -> Ids:
         return units
     # The name breaks a tie, so that the order of the effects does not matter.
     found.sort(key=lambda ids: (len(ids.labels), ids.name))
-    wide = [i for i in found if len(i.labels) >= FEWEST_UNITS and not _are_cohorts(sample, i)]
+    wide = [i for i in found if len(i.labels) >= FEWEST_UNITS and not are_cohorts(sample, i)]
     if not wide:
         one_row_each = len(own.examples) == len(sample)
         return units if one_row_each or is_nested(units.codes, found[-1].codes) else found[-1]

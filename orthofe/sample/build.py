@@ -31,7 +31,7 @@ from orthofe.formula.shifts import Shifts
 from orthofe.formula.terms import parse_terms
 from orthofe.sample.calendar import Calendar, time_among
 from orthofe.sample.censoring import SIDES, both_limits, censored, is_by_row, limits_by_row
-from orthofe.sample.events import without_always_treated
+from orthofe.sample.events import cohort_columns, never_treated_warnings, without_always_treated
 from orthofe.sample.outcome import OutcomeKind, read_outcome
 from orthofe.sample.sample import Sample
 from orthofe.sample.shares import composition_warnings, read_trials
@@ -135,9 +135,7 @@ def build_sample(request: Request) -> Sample:
 
     required = {name: columns[name] for name in [*(v for d in designs for v in d.required), *plain]}
     flags = [(name, is_missing(column)) for name, column in [*required.items(), *extras.items()]]
-    flags += [
-        (ids.name, is_missing(column)) for ids in factors + ends + levels for column in ids.columns
-    ]
+    flags += [(ids.name, ids.missing(cohort_columns(design))) for ids in factors + ends + levels]
     if controls is not None:
         flags.append(("controls", np.isnan(abs(controls) @ np.ones(controls.shape[1]))))
     lacking = calendar and without_neighbours(calendar, required)
@@ -190,7 +188,11 @@ def build_sample(request: Request) -> Sample:
         missing=arguments.missing,
         dropped=dropped,
         notes=[*notes, *on_limits, *(calendar.notes if calendar else ())],
-        warnings=[*warnings, *(calendar.warnings if calendar else ())],
+        warnings=[
+            *warnings,
+            *never_treated_warnings(design, required),
+            *(calendar.warnings if calendar else ()),
+        ],
         calendar=calendar,
     ).evaluated()
     if design:

@@ -1,6 +1,6 @@
 """The terms of an event study: what their columns stand for, and which rows they cannot use."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from orthofe.arrays import Array, is_nested
-from orthofe.columns.frame import plain_numbers
+from orthofe.columns.frame import is_missing, plain_numbers
 from orthofe.errors import OrthoError, listed
 from orthofe.formula.cohorts import Cohorts
 from orthofe.formula.design import Design
 from orthofe.formula.dummies import Dummies
 from orthofe.formula.factor import Factor
+from orthofe.formula.syntax import first_argument, name_of, parse_code
 from orthofe.sample.clock import dummy_terms, is_time, names_time
 from orthofe.sample.sample import Sample
 from orthofe.sample.timeline import level_number
@@ -43,7 +44,7 @@ class EventTerm:
     arms : dict
         For i(), what each column's dummy is multiplied by, such as ``arm::b``.
     primary : bool
-        False for the dummies of periods, and for a term that moderates another.
+        False for the dummies of periods, a term that moderates another, and i() beside sunab().
     cohort, period, event, in_cell
         For sunab(), their values in the sample's rows, as `Cohorts` has them.
     """
@@ -68,6 +69,7 @@ def event_terms(design: Design | None) -> list[EventTerm]:
     if design is None or not design.dummies:
         return []
     found = [_of_cohorts(design, one) for one in design.dummies if isinstance(one, Cohorts)]
+    staggered = bool(found)
     clocks = {
         name: next(one for one in own if isinstance(one, Dummies))
         for name, own in design.factors.items()
@@ -80,6 +82,7 @@ def event_terms(design: Design | None) -> list[EventTerm]:
     for name, clock in clocks.items():
         calendar = name in alone and names_time(clock.label, pd.Index(clock.levels))
         above = [other for other in clocks if parts[other] > parts[name] and not calendar]
+        moderates = any(parts[other] < parts[name] for other in clocks.keys() - alone)
         numbers = design.numbers(name, clock)
         found.append(
             EventTerm(
@@ -91,7 +94,7 @@ def event_terms(design: Design | None) -> list[EventTerm]:
                 clock.levels or (),
                 clock.ordered,
                 {column: without_part(column, clock.labels[j]) for column, j in numbers.items()},
-                not calendar and not any(parts[n] < parts[name] for n in clocks.keys() - alone),
+                not (calendar or staggered or moderates),
             )
         )
     return found
@@ -116,6 +119,23 @@ def _is_relative(clock: Dummies) -> bool:
 def without_part(column: str, part: str) -> str:
     """Return the name of an interaction's column without one factor's part of it."""
     return f":{column}:".replace(f":{part}:", ":", 1).strip(":")
+
+
+def cohort_columns(design: Design | None) -> list[str]:
+    """Name the columns that sunab() reads as cohorts, in which missing means never treated."""
+    sources = (one for one in (design.sources.values() if design else ()) if "_sunab" in one)
+    cohorts = (first_argument(parse_code(source), "_sunab") for source in sources)
+    return [name for node in cohorts if node and (name := name_of(node))]
+
+
+def never_treated_warnings(design: Design | None, required: Mapping[str, pd.Series]) -> list[str]:
+    """Return a warning if another term needs the cohort, and so drops the never treated."""
+    return [
+        f"Dropped the never treated, whose {name!r} is missing, since a term besides sunab() reads "
+        "it. To keep them as controls, give them a cohort after the last period."
+        for name in cohort_columns(design)
+        if name in required and is_missing(required[name]).any()
+    ]
 
 
 def without_always_treated(sample: Sample) -> Sample:

@@ -8,6 +8,7 @@ import maketables
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
+from matplotlib.figure import Figure
 from panel_data import build, make_panel
 from stargazer.stargazer import Stargazer
 
@@ -110,6 +111,23 @@ def test_stargazer_shows_them_too():
     assert "*" not in next(line for line in lines if line.startswith("sigma2"))
     assert "by: my_region" in Stargazer(models).render_html()
     assert "Order" not in Stargazer(models[:1]).render_latex()
+
+
+def test_a_small_estimate_keeps_its_digits_in_every_table():
+    fit = OrthoOLS.from_formula("y ~ x | id", LINEAR.assign(x=-1e6 * LINEAR.x)).fit()
+    for shown in (fit, fit.get_margeff().as_results()):
+        for text in (
+            maketables.ETable([shown]).make(type="tex"),
+            Stargazer([shown]).render_latex(),
+        ):
+            assert f"{fit.params.x:.1e}" in text and f"({fit.bse.x:.1e})" in text
+    assert f"{fit.params.x:.3e}" in str(fit.summary2())
+
+
+def test_a_name_with_a_leading_underscore_is_in_the_legend():
+    fit = build("ols", LINEAR.assign(_half=LINEAR.id % 2)).fit()
+    figure = fit.get_margeff(atexog={"x": [0, 1]}, by="_half").plot("x", ax=Figure().subplots())
+    assert [text.get_text() for text in figure.axes[0].get_legend().texts] == ["_half=0", "_half=1"]
 
 
 def test_a_model_of_effects_alone_has_a_summary_and_tables():

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from panel_data import MODELS, make_panel
 
@@ -116,3 +117,73 @@ def test_periods_as_dummies_or_as_effects(kind):
         names = ["x", "d"]
         assert_allclose(absorbed.params[names], dummies.params[names], rtol=1e-6)
         assert_allclose(absorbed.bse[names], dummies.bse[names], rtol=1e-5)
+
+
+def staggered(kind, units=90):
+    data = make_panel(kind, units, [6], seed=1)[["id", "t", "y"]].assign(month=lambda d: d.t + 10)
+    data["start"], data["m"] = np.array([13, 14, np.nan])[data.id % 3], data.id % 7 / 4
+    return data.drop(columns="t").assign(D=1 * (data.month >= data.start), g=data.id % 2)
+
+
+def event_numbers(kind, data):
+    """Return an event study's points and test, and effects on the treated in two spellings."""
+    term, model = "sunab(start, month, pre=True)", MODELS[kind]
+    cells = model.from_formula(f"y ~ {term} + {term}:m + C(month) | id", data).fit()
+    column = model.from_formula("y ~ D + D:C(g) | id + month", data).fit()
+    cells.plot_event_study(ax=(ax := Figure().subplots()))
+    averages = [
+        cells.get_att(by="event", sampling=False),
+        cells.get_att(scale="index"),
+        column.get_att("D", by="event"),
+    ]
+    found = [ax.lines[1].get_xydata(), cells.test_pretrends().statistic]
+    found += [averages[0].test_pretrends().statistic, averages[2].tidy().event]
+    return found + [one.tidy()[["estimate", "std_error"]] for one in averages]
+
+
+def retimed(data, code):
+    return data.assign(month=code(data.month), start=code(data.start))
+
+
+def as_fractions(data):
+    return retimed(data, lambda k: 2019 + k / 12)
+
+
+def as_dates(months):
+    return months.map({k: pd.Timestamp(2019 + k // 12, k % 12 + 1, 1) for k in range(24)})
+
+
+def as_school_months(months):
+    return pd.Categorical(months % 12 + 1, [*range(9, 13), *range(1, 9)], ordered=True)
+
+
+RECODINGS = [
+    lambda d: d.assign(m=1980 - 3 * d.m, g=np.where(d.g, "a", "b")),
+    lambda d: retimed(d, lambda k: (2019 + k // 12) * 100 + k % 12 + 1),
+    lambda d: retimed(d, as_dates),
+    lambda d: retimed(d, as_school_months),
+    lambda d: as_fractions(d).astype({"start": "float32"}),
+    lambda d: as_fractions(d).astype({"month": "float32", "m": "float32", "D": "float32"}),
+]
+
+
+@pytest.mark.filterwarnings("ignore:.*few clusters")
+@pytest.mark.parametrize("kind", ["ols", "poisson", "logit"])
+def test_event_studies_ignore_the_coding_of_moderators_and_of_time(kind):
+    data, rng = staggered(kind), np.random.default_rng(len(kind))
+    expected = event_numbers(kind, data)
+    # The linear model takes every recoding, and the others a moderator's with one of time.
+    recodings = RECODINGS if kind == "ols" else [RECODINGS[rng.integers(1, len(RECODINGS))]]
+    for recode in recodings:
+        recoded = recode(RECODINGS[0](data)) if kind != "ols" else recode(data)
+        assert_same(event_numbers(kind, recoded.sample(frac=1, random_state=rng)), expected)
+
+
+@pytest.mark.filterwarnings("ignore:.*few clusters")
+def test_event_studies_ignore_partitioning(monkeypatch):
+    frames = pytest.importorskip("dask.dataframe", exc_type=ImportError)
+    monkeypatch.setattr("orthofe.partitioned.source.ROWS", 1400)
+    data = staggered("ols", 420)
+    with pytest.importorskip("dask").config.set(scheduler="synchronous"):
+        found = event_numbers("ols", frames.from_pandas(data.sort_values("month"), npartitions=3))
+    assert_same(found, event_numbers("ols", data))
