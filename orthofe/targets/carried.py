@@ -10,8 +10,8 @@ import numpy as np
 
 from orthofe.arrays import Array
 from orthofe.estimation.target import Target
-from orthofe.panel.likelihoods.dynamic_panel import moved_on, states_of
-from orthofe.series import Series
+from orthofe.panel.likelihoods.dynamic_panel import moved_on
+from orthofe.series import Series, monomials
 from orthofe.targets.lagged import expanded, in_every_state
 
 
@@ -48,11 +48,10 @@ def _stacked(parts: Sequence[Series], axis: int) -> Series:
 
 @dataclass(frozen=True)
 class Carried(Target):
-    """A signed sum of static means, each fed through the lags. ``lags`` is (rows, lags)."""
+    """A signed sum of static targets, each fed through the lags."""
 
     terms: Sequence[tuple[float, Any]]
     runs: Runs
-    lags: Array
     through_index = reads_other_rows = True
 
     @abstractmethod
@@ -90,7 +89,7 @@ class Carried(Target):
         for count in np.unique(counts):
             table = order[first[counts == count] + np.arange(count)[:, None]]
             own = effect.map(lambda term, at=table[0]: np.broadcast_to(term, len(rows))[at])  # type: ignore[misc]
-            terms[:, table] = self.expand(theta, [own], rows[table]).terms
+            terms[:, table] = Carried.expand(self, theta, [own], rows[table]).terms
         return Series(effect.basis, list(terms))
 
     def shifted(self, shift: Any) -> Target:
@@ -103,37 +102,41 @@ class Carried(Target):
         return replace(self, terms=[(sign, mean.saturated(signs)) for sign, mean in self.terms])
 
 
+@dataclass(frozen=True)
 class CarriedChain(Carried):
-    """Of a binary model, whose lags are the last of theta."""
+    """Means of a binary model, whose lags are the last of theta, from the ``observed`` states."""
+
+    observed: Array
+    n_lags: int
 
     def _along(self, mean: Target, theta: Array, effect: Series, rows: Array) -> Iterator[Series]:
-        n_lags = self.lags.shape[1]
-        chances = expanded(mean, theta, in_every_state(theta, n_lags, effect, rows), rows)
-        law, states = Series(effect.basis, []), np.arange(2**n_lags)[:, None, None]
+        chances = expanded(mean, theta, in_every_state(theta, self.n_lags, effect, rows), rows)
+        law, states = Series(effect.basis, []), np.arange(2**self.n_lags)[:, None, None]
         for t, own in enumerate(rows):
             if (starts := self._starts(own)).any():
-                law = law * ~starts + 1.0 * starts * (states == states_of(self.lags[own]))
+                law = law * ~starts + 1.0 * starts * (states == self.observed[own])
             ones = law * chances.map(lambda term, t=t: term[:, :, t])  # type: ignore[misc]
             yield ones.map(lambda term: term.sum(axis=0))
             law = _stacked([law - ones, ones], 1).map(moved_on)
 
 
 @dataclass(frozen=True)
-class CarriedLinear(Carried):
-    """Of a linear model, whose lags are at ``position`` in theta."""
+class CarriedDifference(Carried):
+    """Changes in the mean of a linear model, with its ``lags`` in theta. No effect enters them."""
 
-    position: slice
+    lags: slice
+    reads_other_rows = False
+
+    def expand(self, theta: Array, effects: Sequence[Series], rows: Array) -> Any:
+        return super().expand(theta, [Series(monomials(1, 0), [0.0])], rows).value
 
     def _along(self, mean: Target, theta: Array, effect: Series, rows: Array) -> Iterator[Series]:
-        means, persistence = expanded(mean, theta, [effect], rows), theta[self.position]
-        earlier: list[Any] = [0.0] * len(persistence)
-        for t, own in enumerate(rows):
-            if (starts := self._starts(own)).any():
-                earlier = [
-                    old * ~starts + starts * new for old, new in zip(earlier, self.lags[own].T)
-                ]
-            now = means.map(lambda term, t=t: term[:, t])  # type: ignore[misc]
-            for coefficient, lag in zip(persistence, earlier):
-                now = now + lag * coefficient
-            yield now
-            earlier = [now, *earlier[:-1]]
+        changes, persistence = expanded(mean, theta, [effect], rows).value[0], theta[self.lags]
+        earlier = np.zeros((len(persistence), rows.shape[1]))
+        for change, own in zip(changes, rows):
+            earlier *= ~self._starts(own)
+            earlier = np.vstack([change + persistence @ earlier, earlier[:-1]])
+            yield Series(effect.basis, [earlier[:1].copy()])
+
+    def shifted(self, shift: Any) -> Target:
+        return self

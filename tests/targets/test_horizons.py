@@ -12,6 +12,7 @@ from orthofe import (
     OrthoCLogLog,
     OrthoError,
     OrthoLogit,
+    OrthoOLS,
     OrthoOrderedLogit,
     OrthoPoisson,
     OrthoProbit,
@@ -138,6 +139,35 @@ def test_carried_effects_start_anew_after_a_gap_in_any_order_of_rows(order, fit)
     assert 0 < abs(moved[4]) < moved[3]
 
 
+@pytest.mark.parametrize("formula", ["y ~ x + lag(x) + d | id", "y ~ x + lag(x) + d | t + id"])
+def test_a_linear_model_s_effects_follow_its_recursion(formula):
+    data = chain_panel(100, 9, 2).query("t != 4 or id > 20").sample(frac=1, random_state=0)
+    results = fitted(data, formula, OrthoOLS, lags=2)
+    used = data.loc[results.fittedvalues.index].sort_values(["id", "t"])
+
+    def effects(theta):
+        slope, later, treated, first, second = theta[:5]
+        path, carried = [0.0, 0.0], {}
+        for step in range(3):
+            path.append(slope + later * (step > 0) + first * path[-1] + second * path[-2])
+        for unit, t, d in zip(used.id, used.t, used.d):
+            earlier = (carried.get((unit, t - j), 0.0) for j in (1, 2))
+            carried[unit, t] = treated * d + np.dot([first, second], [*earlier])
+        whole = np.array([*carried.values()])
+        long_run = (slope + later) / (1 - first - second)
+        return np.array([path[-1], long_run, whole[used.d == 1].mean(), whole.mean()])
+
+    theta = results.params.to_numpy()
+    slopes = np.array([effects(theta + s).imag * 1e30 for s in 1e-30j * np.eye(len(theta))]).T
+    errors = np.sqrt(np.diag(slopes @ results.cov_params() @ slopes.T))
+    later = results.get_margeff(horizon=[2, np.inf], variables="x")
+    treated = results.get_att("d", carry=True, sampling=False)
+    assert_allclose([*later.params, *treated.params], effects(theta)[:3], 1e-9)
+    assert_allclose([*later.bse, *treated.bse], errors[:3], 1e-5)
+    level, difference = results.get_counterfactual({"d": 0}, carry=True).params
+    assert_allclose([difference, level - difference], [-effects(theta)[3], used.y.mean()], 1e-3)
+
+
 def test_without_a_lagged_outcome_a_horizon_adds_up_the_variable_s_lags():
     data = chain_panel(60, 6, 1)
     results = fitted(data, "y ~ x + lag(x) | id", OrthoPoisson)
@@ -160,10 +190,16 @@ def test_what_has_no_future_is_refused():
     for horizon in (-1, 1.5, "long", [], [1, None], np.nan, True, 1001):
         with pytest.raises(OrthoError, match="horizon must be"):
             dynamic.get_margeff(horizon=horizon)
+    counts = fitted(data, "y ~ x + log1p(lag(y)) | id", OrthoPoisson)
+    feedback = fitted(data, model=OrthoOLS, lags=1, predetermined=["x"])
+    linear = fitted(data, model=OrthoOLS, lags=1)
     ordered = fitted(data, "I(y + d) ~ x | id", OrthoOrderedLogit)
     for call, message in [
         (lambda: static.get_margeff(horizon=1), "has no lags"),
         (lambda: static.get_att("d", carry=True), "the model has none"),
+        (lambda: counts.get_margeff(horizon=1), "moves later values"),
+        (lambda: feedback.get_att("d", carry=True), "moves later values of 'x'"),
+        (lambda: linear.get_margeff(horizon=1, method="eydx"), "log of a linear"),
         (lambda: ordered.get_margeff(horizon=1), "with lags="),
         (lambda: dynamic.get_counterfactual({"y.L1": 1}, carry=True), "cannot be set"),
     ]:

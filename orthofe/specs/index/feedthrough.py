@@ -17,7 +17,7 @@ from orthofe.sample.new_data import changed_columns
 from orthofe.specs.index.linear_index import LinearIndex
 from orthofe.specs.index.panel import IndexSpecification
 from orthofe.specs.index.targets import IndexTargets
-from orthofe.targets.carried import CarriedChain, CarriedLinear, Runs
+from orthofe.targets.carried import CarriedChain, CarriedDifference, Runs
 from orthofe.targets.horizon import Accumulated, Ahead, Forecast, Path
 from orthofe.targets.index_response import Level
 from orthofe.targets.lagged import Held, Signed
@@ -68,6 +68,10 @@ def _lags_in_theta(index: LinearIndex) -> slice:
     return slice(len(index.regressors) - len(index.lags), len(index.regressors))
 
 
+def _states(index: LinearIndex) -> Array:
+    return states_of(np.column_stack([*index.lags.values()]))
+
+
 class Carrying:
     """A model's counterfactuals and effects on the treated, fed through its lags."""
 
@@ -79,23 +83,26 @@ class Carrying:
                 "Fit it with lags=1, or leave carry out."
             )
         self.runs = Runs(spec.sample.unit.codes, spec.sample.time)
-        self.lags = np.column_stack([*index.lags.values()])
+        self.spec = spec
 
     def carried(self, target: Target) -> Target:
-        """Return a signed sum of static means as one of means along the runs."""
-        given = _means(target), self.runs, self.lags
-        if self.index.mean.binary:
-            return CarriedChain(*given)
-        return CarriedLinear(*given, _lags_in_theta(self.index))
+        """Return a difference of static means, or a binary model's mean, as it is carried."""
+        if self.index.mean.linear:
+            return CarriedDifference([(1.0, target)], self.runs, _lags_in_theta(self.index))
+        return CarriedChain(_means(target), self.runs, _states(self.index), len(self.index.lags))
 
-    def counterfactual(self, new_data: Any) -> tuple[Target, ...]:
+    def counterfactual(self, new_data: Any) -> tuple[Target, Target]:
         """Return the mean at new covariates, and its difference from that at the sample's."""
         new_data, held = held_lags(self.index, new_data)
         if held:
             raise OrthoError(
                 "With carry=True the lagged outcomes follow from the change, so they cannot be set."
             )
-        return tuple(map(self.carried, self.index.counterfactual(new_data)))
+        level, difference = self.index.counterfactual(new_data)
+        difference = self.carried(difference)
+        if self.index.mean.linear:
+            return Signed([(1.0, self.spec.counterfactual({})[0]), (1.0, difference)]), difference
+        return self.carried(level), difference
 
     def treatment_effect(self, treatment: str | None) -> TreatmentEffect:
         """Return the effect of a unit's whole history of treatment."""
@@ -193,7 +200,7 @@ def lasting_effects(
     names = found.narrow((name for name in places if name in lasting), variables)
     targets: dict[str, Target] = {}
     mean, size = index.at_limit(builder.mean_at({}, False)), len(index.lags)
-    observed = states_of(np.column_stack([*index.lags.values()])) if chain else np.empty(0)
+    observed = _states(index) if chain else np.empty(0)
     for name, change in ((name, lasting[name]) for name in names):
         forecasts = [(sign, Forecast(size, path, (), log)) for sign, path in change.ends]
         forecasts = forecasts or [(1.0, Forecast(size, [mean], change.slopes, log))]
