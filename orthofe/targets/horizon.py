@@ -84,16 +84,19 @@ class Forecast:
     """A binary chain along a path of means. Its targets at rising horizons share their work.
 
     With ``slopes``, a path of the means' derivatives, it gives the derivative of the forecast.
+    With ``log``, the log of today's mean, the forecast is in logs too.
     """
 
-    def __init__(self, n_lags: int, means: Path, slopes: Path = (), log: bool = False) -> None:
+    def __init__(
+        self, n_lags: int, means: Path, slopes: Path = (), log: Target | None = None
+    ) -> None:
         self.n_lags, self.means, self.slopes, self.log = n_lags, means, slopes, log
         self._key: list[Any] = []
 
     def saturated(self, signs: Array) -> "Forecast":
         """Return the forecast where the index is infinite."""
         paths = _saturated(self.means, signs), _saturated(self.slopes, signs)
-        return Forecast(self.n_lags, *paths, self.log)
+        return Forecast(self.n_lags, *paths, self.log and self.log.saturated(signs))
 
     def _visit(self, theta: Array, effect: Series, rows: Array) -> None:
         """Find each step's chances of a success, by state, unless they are the last found."""

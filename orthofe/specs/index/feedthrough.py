@@ -200,10 +200,11 @@ def lasting_effects(
     names = found.narrow((name for name in places if name in lasting), variables)
     targets: dict[str, Target] = {}
     mean, size = index.at_limit(builder.mean_at({}, False)), len(index.lags)
+    logged = index.at_limit(builder.mean_at({}, True)) if log else None
     observed = _states(index) if chain else np.empty(0)
     for name, change in ((name, lasting[name]) for name in names):
-        forecasts = [(sign, Forecast(size, path, (), log)) for sign, path in change.ends]
-        forecasts = forecasts or [(1.0, Forecast(size, [mean], change.slopes, log))]
+        forecasts = [(sign, Forecast(size, path, (), logged)) for sign, path in change.ends]
+        forecasts = forecasts or [(1.0, Forecast(size, [mean], change.slopes, logged))]
         for horizon in horizons:
             targets[f"{name} at {horizon}"] = (
                 Ahead(forecasts, observed, held, horizon)
