@@ -1,7 +1,8 @@
 """How often the summary of a static panel says that its rows are serially correlated.
 
 There are 1,000 units of 6 rows. The errors are an autoregression with the model's own margins. The
-regressor is persistent, so that a wrong scale or link would pass for correlated errors.
+regressor is persistent, so that a wrong scale or link would pass for correlated errors. The
+coefficient, and the partial effect on the highest category, are shown over their true values.
 """
 
 import sys
@@ -9,7 +10,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import special, stats
 
 from orthofe import OrthoLogit, OrthoOrderedLogit, OrthoOrderedProbit, OrthoProbit
 
@@ -22,6 +23,7 @@ DESIGNS = [
     ("normal", 0.6),
     ("clustered", 0.6),
 ]
+KEYS = ["model", "effects", "correlation"]
 
 
 def autoregression(rng, correlation):
@@ -39,9 +41,14 @@ def draw(rng, model, effects, correlation):
     if "Logit" in model.__name__:
         noise = special.logit(special.ndtr(noise))
     cuts = [-1.0, 0.0, 1.0] if "Ordered" in model.__name__ else [0.0]
-    y = np.digitize(x + effect + 0.5 * x.mean(axis=1, keepdims=True) + noise, cuts)
+    index = x + effect + 0.5 * x.mean(axis=1, keepdims=True)
+    y, law = (
+        np.digitize(index + noise, cuts),
+        stats.logistic if "Logit" in model.__name__ else stats.norm,
+    )
     unit, year = np.divmod(np.arange(y.size), PERIODS)
-    return pd.DataFrame({"id": unit, "year": year, "x": x.ravel(), "y": y.ravel()})
+    data = pd.DataFrame({"id": unit, "year": year, "x": x.ravel(), "y": y.ravel()})
+    return data, law.pdf(index - cuts[-1]).mean()
 
 
 def main():
@@ -50,12 +57,13 @@ def main():
     for model in MODELS:
         for effects, correlation in DESIGNS:
             for seed in range(SAMPLES):
-                data = draw(np.random.default_rng(seed), model, effects, correlation)
+                data, truth = draw(np.random.default_rng(seed), model, effects, correlation)
                 fit = model.from_formula("y ~ x | id", data).fit()
                 said = "serially correlated" in " ".join(str(fit.summary()).split())
-                rows.append((model.__name__, effects, correlation, said, fit.params["x"]))
-    table = pd.DataFrame(rows, columns=["model", "effects", "correlation", "said", "coefficient"])
-    print(table.groupby(["model", "effects", "correlation"], sort=False).mean().round(3))
+                ratios = fit.params["x"], fit.get_margeff().margeff[-1] / truth
+                rows.append((model.__name__, effects, correlation, said, *ratios))
+    table = pd.DataFrame(rows, columns=[*KEYS, "said", "coefficient", "partial effect"])
+    print(table.groupby(KEYS, sort=False).mean().round(3))
 
 
 if __name__ == "__main__":
