@@ -104,8 +104,7 @@ class AverageResults(Saved):
             return self
         values, names = self.params.to_numpy(), list(self.params.index)
         logs = np.log(values), self._covariance / np.outer(values, values)
-        about = self._df, self._description, self._layout | {"scale": "log"}
-        return AverageResults(names, *logs, self.order, self.nobs, *about)
+        return AverageResults(names, *logs, self.order, self.nobs, self._df, self._description)
 
     def _table(self, alpha: float) -> pd.DataFrame:
         if self._is_ratio:

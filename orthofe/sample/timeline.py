@@ -44,7 +44,8 @@ def timeline(
     Where the levels run through negative numbers, treatment starts after the last of those.
     Otherwise it starts after the last reference that any estimate follows.
     """
-    drawn = [one for one in levels if one in times or (one in references and _near(one, times))]
+    shown = [*times, *_near(references, times)]
+    drawn = [level for level in levels if level in shown]
     if negative := [j for j, level in enumerate(drawn) if level_number(level) < 0]:
         return drawn, [level for level in drawn[: negative[-1] + 1] if level in times]
     last = max(j for j, level in enumerate(levels) if level in times)
@@ -54,10 +55,11 @@ def timeline(
     return drawn, [level for level in levels[:end] if level in times]
 
 
-def _near(reference: Any, times: Sequence[Any]) -> bool:
-    """Say whether a reference is among the times; a far one, as -1000, codes the never treated."""
-    if not all(isinstance(level, Real) for level in (reference, *times)):
-        return True
+def _near(references: Sequence[Any], times: Sequence[Any]) -> list[Any]:
+    """Return the references among the times; a far one, as -1000, codes the never treated."""
+    if not all(isinstance(level, Real) for level in (*references, *times)):
+        return list(references)
     clock = np.sort(np.array(times, dtype=float))
-    step = np.diff(clock).max() if len(clock) > 1 else max(abs(clock[0]), 1) ** 0.5 + 1
-    return bool(np.abs(clock - reference).min() <= 2 * step)
+    gaps = [np.abs(clock - reference).min() for reference in references]
+    step = np.diff(clock).max() if len(clock) > 1 else min(gaps, default=0)
+    return [reference for reference, gap in zip(references, gaps) if gap <= 2 * step]

@@ -1,6 +1,7 @@
 """The ratio of a mean to what it would be without an effect, from the averages of those two."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -30,12 +31,12 @@ def as_ratios(measured: Measured) -> Measured:
         )
     ratios, slopes = treated / untreated, [1 / untreated, 1 / treated - 1 / untreated]
     parts = list(zip(slopes, (own, np.flatnonzero(is_mean))))
-    matrix = sum(
+    matrix: Any = sum(
         np.outer(ratios * a, ratios * b) * covariance.matrix[np.ix_(rows, columns)]
         for a, rows in parts
         for b, columns in parts
     )
-    bias = averaged.bias
+    bias: Any = averaged.bias
     if bias is not None:
         bias = sum(np.sort(slope * bias[:, rows], axis=0) for slope, rows in parts)
     averaged = replace(
