@@ -40,7 +40,8 @@ def moved_on(by_outcome: Array, axis: int = 0, out: Array | None = None) -> Arra
     """Sum values by state, on ``axis``, and by outcome, on the next, into the next state."""
     shape = by_outcome.shape
     by_oldest = by_outcome.reshape(*shape[:axis], 2, shape[axis], *shape[axis + 2 :])
-    return np.add(*np.moveaxis(by_oldest, axis, 0), out=out)
+    zero, one = np.moveaxis(by_oldest, axis, 0)
+    return np.add(zero, one, out=out)
 
 
 def _scale(series: Array, slopes: Any) -> None:
