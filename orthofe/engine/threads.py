@@ -10,6 +10,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache, wraps
+from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -38,10 +39,10 @@ _saved: list[tuple[Any, int]] = []
 def thread_controls() -> list[tuple[Any, Any]]:
     """Return the getter and setter of each BLAS that is loaded, or that can be found."""
     try:
-        from threadpoolctl import ThreadpoolController
+        threadpoolctl = import_module("threadpoolctl")
     except ImportError:
         return _known_controls()
-    libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+    libraries = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
     return [(library.get_num_threads, library.set_num_threads) for library in libraries]
 
 

@@ -192,6 +192,11 @@ class Expression:
 
 def _function(spelling: str, count: int) -> Any:
     module, _, name = spelling.rpartition(".")
+    if spelling in ("sunab", "i", "C"):
+        raise OrthoError(
+            f"An expression has no linear index to which the columns of {spelling}() could be "
+            "added. Write each as a parameter times a column, or use a class that has an index."
+        )
     if name not in _FUNCTIONS or module not in ("", *_MODULES):
         raise unknown("function", spelling, sorted(_FUNCTIONS))
     needed = getattr(_FUNCTIONS[name], "nin", 3)

@@ -120,10 +120,15 @@ def _id_name(effect: str) -> str:
 def split_formula(formula: Any) -> tuple[str, str, list[str] | None]:
     """Return the outcome, the right side and the effects, for a model that takes nothing more."""
     found = read_formula(formula)
-    if found.fe_formula or found.instruments:
+    if found.fe_formula:
         raise OrthoError(
-            "Slopes written as id[t], and instruments, are for OrthoLogit, OrthoProbit, "
-            f"OrthoPoisson and OrthoOLS; got {formula!r}."
+            "This model takes slopes in its expression, as in 'a + s * t' with effects=['a', 's']; "
+            f"got {formula!r}."
+        )
+    if found.instruments:
+        raise OrthoError(
+            "An expression has no linear index to which a first stage's residual could be added, "
+            "so it takes no instruments. Use a class that has one, such as OrthoPoisson."
         )
     return found.outcome, found.right, found.effects
 

@@ -36,10 +36,23 @@ class OrthoBase(GenericLikelihoodModel):
     """A fixed-effects model estimated by orthogonal moments."""
 
     _default_order: ClassVar[int] = 2
+    # Why the class does not take keywords that others do, to follow its name.
+    _lacks: ClassVar[Mapping[str, str]] = {}
     _spec: Specification | None
     endog: Any
     exog: Any
     groups: Any
+
+    @classmethod
+    def _refusal(cls, keyword: str) -> OrthoError:
+        return OrthoError(f"{cls.__name__} {cls._lacks[keyword]}")
+
+    @classmethod
+    def _check_keywords(cls, given: Collection[str], valid: Collection[str]) -> None:
+        for name in given:
+            if name in cls._lacks:
+                raise cls._refusal(name)
+        check_keywords(given, valid)
 
     def _adopt(self, spec: Specification, formula: str | None, labelled: bool) -> None:
         """Take a specification, and show it as statsmodels expects; pandas in gives pandas out."""

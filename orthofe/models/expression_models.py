@@ -16,7 +16,7 @@ from orthofe.formula.expression import Expression
 from orthofe.formula.formula import merge_groups, split_formula
 from orthofe.formula.shifts import Shifts, shifted_text
 from orthofe.formula.syntax import shown, without_backquotes
-from orthofe.models.base import OrthoBase, check_keywords
+from orthofe.models.base import OrthoBase
 from orthofe.partitioned.model import PartitionedModel
 from orthofe.sample.arrays import array_options, frame_of_arrays, has_labels
 from orthofe.sample.build import Arguments, Request, build_sample
@@ -70,6 +70,11 @@ class ExpressionModel(OrthoBase):
     """A model of named parameters, effects and columns."""
 
     _keywords: ClassVar[tuple[str, ...]]
+    _lacks: ClassVar[Mapping[str, str]] = {
+        "fe_formula": "takes slopes in its expression, as in 'a + s * t' with effects=['a', 's'].",
+        "dyads": "has no linear index to which a network's node effects could be added.",
+        "controls": "has no linear index to which controls could be added. Give each a parameter.",
+    }
     _role: ClassVar[str]
     _kind: ClassVar[Any]
 
@@ -77,7 +82,7 @@ class ExpressionModel(OrthoBase):
         self, endog: Any, exog: Any, source: Any, options: dict[str, Any], *reserved: str
     ) -> None:
         """Build the model; unnamed columns take the names that nothing else has."""
-        check_keywords(options, self._keywords)
+        self._check_keywords(options, self._keywords)
         expression = Expression(source, self._role)
         effects = read_effects_argument(options.get("effects"), options.get("groups"))[0]
         taken = [*effects, *read_start(options.get("start")), *reserved]
@@ -92,7 +97,7 @@ class ExpressionModel(OrthoBase):
     def _from_text(
         cls, formula: str, data: Any, options: dict[str, Any], namespace: Mapping[str, Any]
     ) -> Any:
-        check_keywords(options, cls._keywords)
+        cls._check_keywords(options, cls._keywords)
         left, right, factors = split_formula(formula)
         if is_dask(data):
             return PartitionedModel(cls, formula, data, options, namespace)

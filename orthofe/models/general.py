@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -52,6 +52,10 @@ class OrthoModel(ExpressionModel):
         "weight_matrix",
         "reference",
     )
+    _lacks: ClassVar[Mapping[str, str]] = {
+        **ExpressionModel._lacks,
+        "offset": "has no linear index to which an offset could be added. Write it in the density.",
+    }
     _role, _kind = "logpdf", DensitySpecification
 
     def __init__(self, endog: Any, exog: Any, logpdf: Any, **options: Any) -> None:

@@ -24,12 +24,25 @@ from orthofe.sample.sample import Sample
 from orthofe.specs.index.laws import LawSpecification
 
 _KEYWORDS = ("time", "weights", "subset", "missing")
+_NOT_CROSSED = (
+    "takes no {}: those need the projection on all effects at once, which exists only for one "
+    "index and no further parameter. Write controls in the formula, or use OrthoLogit, "
+    "OrthoProbit, OrthoCLogLog, OrthoPoisson or OrthoOLS."
+)
 
 
 class OutcomeModel(IndexModel):
     """A model in which a row's law depends on linear indices and a few further parameters."""
 
     _keywords: ClassVar[tuple[str, ...]] = (*_KEYWORDS, "offset")
+    _lacks: ClassVar[Mapping[str, str]] = {
+        "fe_formula": (
+            "takes no slopes, since its projection is written for intercepts alone. An OrthoModel "
+            "with the same likelihood takes them."
+        ),
+        "dyads": _NOT_CROSSED.format("dyads"),
+        "controls": _NOT_CROSSED.format("controls"),
+    }
     # In short panels order 2 leaves too much bias in dispersion and in middle categories.
     _default_order = 3
 
@@ -59,9 +72,9 @@ class OutcomeModel(IndexModel):
         else:
             sample = build_sample(request)
         if sample.loadings is not None:
-            raise OrthoError(f"{cls.__name__} gives each unit an intercept, and no slopes.")
+            raise cls._refusal("fe_formula")
         if sample.offset is not None and "offset" not in cls._keywords:
-            raise OrthoError(f"{cls.__name__} has an index for each category, and takes no offset.")
+            raise cls._refusal("offset")
         if isinstance(kind, Categories):
             settings["labels"] = kind.labels
         if order is None:
@@ -129,6 +142,10 @@ class OrthoMNLogit(OutcomeModel):
     """
 
     _family, _keywords, _default_order = "multinomial", _KEYWORDS, 2
+    _lacks: ClassVar[Mapping[str, str]] = {
+        **OutcomeModel._lacks,
+        "offset": "has an index for each category, and takes no offset.",
+    }
 
     @classmethod
     def _read_law(cls, options: dict[str, Any]) -> tuple[OutcomeKind, dict[str, Any]]:

@@ -251,7 +251,7 @@ def test_units_of_measurement_do_not_matter():
         (LOGIT, {"outcome": [0, 1], "scale": 1}, "apply to no other"),
         (LOGIT, {"outcome": "positive", "location": 0, "scale": 1}, "must be positive"),
         (LOGIT, {"outcome": [0, 1], "reference": 0}, "only with order"),
-        (LOGIT, {"outcome": [0, 1], "offset": "x"}, "Unknown keyword"),
+        (LOGIT, {"outcome": [0, 1], "offset": "x"}, "no linear index"),
         (LOGIT, {"outcome": [0, 1], "start": START | {"c": 0}}, "'c' is named in start"),
         (INDEX, {"outcome": [0, 1]}, "must depend on the outcome"),
         (f"y * log({INDEX})", {"outcome": [0, 1]}, "not finite at the start"),

@@ -49,8 +49,10 @@ def is_conditional(panel: Any) -> bool:
 
 def obstacle(panel: Any) -> str:
     """Say why a panel has no global moment, or nothing if it has."""
-    if panel.n_effects > 1 or getattr(panel, "loadings", None) is not None:
+    if getattr(panel, "loadings", None) is not None:
         return "needs one effect for each unit, with no slopes"
+    if panel.n_effects > 1:
+        return f"needs one effect for each unit, to lay a grid over, and not {panel.n_effects}"
     if not (panel.family.binary if isinstance(panel, IndexPanel) else n_outcomes(panel)):
         return "needs an outcome with a finite set of values"
     return trials_obstacle(panel)
