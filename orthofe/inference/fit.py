@@ -124,7 +124,7 @@ class Fit:
     @one_blas_thread
     def average_covariance(self, average: Average) -> Sandwich:
         """Return the covariance of averages, with the noise in the effects and in theta."""
-        found = self._from_influences(average)
+        found = self.from_influences(average)
         if (noise := average.noise) is not None:
             found = replace(found, matrix=found.matrix + noise.T @ noise)
         return found.without(self._vanished(average, found))
@@ -136,10 +136,8 @@ class Fit:
         if self.options.cov_type not in ("robust", "cluster"):
             return vanished
         if min(found.counts) < FEW_CLUSTERS and self.estimate.converged:
-            through = self.sandwich(average.influence - average.own_influence, self.estimate.rows)
-            vanished = np.diag(through.matrix) < _VANISHED * np.diag(
-                self.estimate.modelled(average)
-            )
+            through = np.diag(self.through_theta(average).matrix)
+            vanished = through < _VANISHED * np.diag(self.estimate.modelled(average))
         if average.noise is None and (tiny := variances < _VANISHED * average.values**2).any():
             vanished |= tiny & (self.effective_clusters(average)[average.groups] < 1 + 1e-9)
         return vanished
@@ -158,7 +156,12 @@ class Fit:
             return None
         return min(self.options.clusters.values(), key=np.max, default=self.estimate.observations)
 
-    def _from_influences(self, average: Average) -> Sandwich:
+    def through_theta(self, average: Average) -> Sandwich:
+        """Return the sandwich of the averages' influences that pass through the parameters."""
+        return self.sandwich(average.influence - average.own_influence, self.estimate.rows)
+
+    def from_influences(self, average: Average) -> Sandwich:
+        """Return the averages' covariance, without any noise that they hold by row."""
         if self.options.cov_type == "jackknife":
             return self._jackknife.average_covariance(average)
         if self.options.cov_type != "nonrobust":

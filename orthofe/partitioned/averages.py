@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from orthofe.errors import listed
-from orthofe.estimation.fitting import Solution
 from orthofe.inference.fit import Fit
 from orthofe.partitioned import sums
 from orthofe.partitioned.part import Disagreement, Part, check_agreement
-from orthofe.partitioned.whole import Partitions, marked
-from orthofe.results.averaging.request import NOT_CONVERGED, Averaged, Measured, count_rows, measure
+from orthofe.partitioned.recipe import unsupported
+from orthofe.partitioned.whole import Partitions
+from orthofe.partitioned.whole_fit import Whole, WholeFit, marked
+from orthofe.results.averaging.request import Averaged, Measured, count_rows, measure
 from orthofe.results.record import Record
 from orthofe.results.source import Call
 
@@ -80,7 +81,7 @@ def _totals(
         wide[..., [place[name] for name in averaged.names]] = values
         return wide
 
-    weights = selection.masked(fit.spec.sample.row_weights) * average.rows
+    weights = averaged.weights * average.rows
     weights = selection.groups.by_owner(
         weights, slice(None), estimate.observations, len(average.shares)
     )[:, average.groups]
@@ -92,44 +93,38 @@ def _totals(
         "rows": np.array(count_rows(fit, averaged)),
         **part.said([*averaged.notes, *averaged.cautions]),
     }
-    values = [part.result.scores]
     if average.noise is None:
         contributions = widened(average.own_influence * total + weights * average.values)
         found |= part.probes(contributions, estimate.observations)
-        values += [contributions, widened(weights)]
     else:
-        noise = widened(average.noise * total)
+        contributions, noise = widened(0 * weights), widened(average.noise * total)
         found |= part.probes(noise, np.arange(len(noise)))
         found["noise"] = noise[part.own].T @ noise[part.own]
+    values = part.result.scores, contributions, widened(weights)
     return found | part.spread(values, average.rows | estimate.usage.rows)
 
 
-def average_whole(
-    partitions: Partitions, solution: Solution, request: Request, progress: bool
-) -> Any:
+def average_whole(partitions: Partitions, whole: Whole, request: Request, progress: bool) -> Any:
     """Make a call on the pilot sample, with each of its averages replaced by the whole's."""
-    plan, calls = partitions.plan, count()
+    theta, calls = whole.solution.theta, count()
+    pilot = partitions.pilot_part(theta)
 
-    def whole(fit: Fit, averaged: Averaged) -> Measured:
+    def summed(fit: Fit, averaged: Averaged) -> Measured:
+        if not isinstance(fit, WholeFit):
+            raise unsupported(
+                "An average that needs another first step", 'Fit with first_step="shrink"'
+            )
         read = partial(_read, request, next(calls), (averaged.names, _decisions(averaged)))
-        found = partitions.total(read, solution.theta, "Averaging" * progress)
-        weight = found["weight"]
-        values = found["total"] / weight
-        influence = found["jacobian"] @ solution.solve_bread(np.eye(len(solution.theta)))
-        if "noise" not in found:
-            influence = np.hstack([influence, np.eye(len(values)), -np.diag(values)])
-        covariance = sums.covariance(
-            found, influence / weight[:, None], plan.clusters, plan.options.correction
-        )
-        noise = found.get("noise", 0.0) / np.outer(weight, weight)
+        found = partitions.total(read, theta, "Averaging" * progress)
+        fit.totals = found | {"groups": averaged.average.groups}
+        average = replace(averaged.average, values=found["total"] / found["weight"], noise=None)
         averaged = replace(
             averaged,
-            average=replace(averaged.average, values=values),
+            average=average,
             notes=marked(averaged.notes, found),
-            cautions=marked(averaged.cautions, found) + [NOT_CONVERGED] * (not solution.converged),
+            cautions=marked(averaged.cautions, found),
         )
-        covariance = replace(covariance, matrix=covariance.matrix + noise)
-        return Measured(averaged, covariance, tuple(map(int, found["rows"])))
+        return Measured(averaged, fit.average_covariance(average), tuple(map(int, found["rows"])))
 
-    pilot = partitions.pilot_part(solution.theta)
-    return request.on(pilot.model, pilot.fit, whole)
+    solution = replace(pilot.fit.estimate.solutions[0], converged=whole.solution.converged)
+    return request.on(pilot.model, WholeFit(pilot.fit, whole, solution, {}), summed)

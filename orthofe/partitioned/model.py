@@ -8,11 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from orthofe.errors import OrthoError, listed, muted
-from orthofe.estimation.fitting import Solution
-from orthofe.inference.fit import Fit, repair_cautions
 from orthofe.inference.options import flag
-from orthofe.partitioned import sums
-from orthofe.partitioned.part import Plan
 from orthofe.partitioned.pilot import RANK, Choice
 from orthofe.partitioned.recipe import Recipe, keys_of, not_summed, unsupported
 from orthofe.partitioned.rows import GatheredRows, PartitionedRows
@@ -20,14 +16,12 @@ from orthofe.partitioned.source import Source
 from orthofe.partitioned.tasks import computed
 from orthofe.partitioned.whole import (
     Partitions,
-    leading_count,
-    marked,
     plan_of,
     solve,
     until_agreed,
 )
-from orthofe.results.event_points import studies_of_terms
-from orthofe.results.record import Record, describe_tally, error_rows, failure
+from orthofe.partitioned.whole_fit import whole_record
+from orthofe.results.record import Record
 from orthofe.results.results import issue_warnings
 
 
@@ -67,7 +61,7 @@ class PartitionedModel:
         ----------
         start_params, first_step, cov_type, cluster, cov_kwds, use_t, maxiter, tol, disp : optional
             As for a pandas frame, with columns given by name. ``first_step`` is "mle" or "shrink",
-            and ``cov_type`` is "robust" or "cluster".
+            and ``cov_type`` is not "jackknife".
         progress : bool
             Show a progress bar for each pass over the data, in later averages too.
 
@@ -117,11 +111,12 @@ class PartitionedModel:
             plan = plan_of(recipe, panel)
             found.remove_data()
         partitions = Partitions(source, choice, plan)
-        solution, totals = solve(partitions, panel, shown)
-        record = _record(found._record, written, panel, plan, solution, totals)
-        solution = replace(solution, folds=())
-        own = PartitionedRows(source, partitions, solution, shown["progress"])
-        return found, record, own.with_periods(panel, totals)
+        fit = solve(partitions, panel, shown)
+        with np.errstate(all="ignore"):
+            record = whole_record(fit, found._record)
+        record = _without_periods(record, found._record) if recipe.periods else record
+        own = PartitionedRows(source, partitions, fit.whole, shown["progress"])
+        return found, record, own.with_periods(panel, fit.totals)
 
     def _read_options(self, options: Mapping[str, Any]) -> list[str]:
         """Refuse what partitions cannot do, and return the clusters' columns."""
@@ -130,9 +125,11 @@ class PartitionedModel:
         if not isinstance(options.get("first_step"), str | None):
             raise unsupported("A first step of your own", 'Use "mle" or "shrink"')
         cov_type = options.get("cov_type")
-        if cov_type in ("nonrobust", "jackknife") or (
-            cov_type == "robust" and len(self._recipe.effects) > 1
-        ):
+        if cov_type == "jackknife":
+            raise unsupported(
+                "The jackknife", "It would refit all the partitions for every cluster"
+            )
+        if cov_type == "robust" and len(self._recipe.effects) > 1:
             raise unsupported(
                 f"cov_type={cov_type!r} in this model", "Use the default, or cluster="
             )
@@ -146,54 +143,17 @@ class PartitionedModel:
         raise not_summed("fit_path compares every unit's influence across orders")
 
 
-def _record(
-    pilot: Record, written: Fit, panel: Fit, plan: Plan, solution: Solution, totals: sums.Sums
-) -> Record:
-    """Put the whole data's numbers into the record of the pilot fit."""
-    names = panel.spec.names
-    if absent := [name for name in pilot.names if name not in names]:
+def _without_periods(record: Record, written: Record) -> Record:
+    """Describe a fit with period effects as coefficients as the model that the user wrote."""
+    if absent := [name for name in written.names if name not in record.names]:
         raise unsupported(f"A term that the period effects nearly absorb, {listed(absent, 5)},")
-    reported, spec = [names.index(name) for name in pilot.names], written.spec
-    bread = solution.solve_bread(np.eye(len(names)))[reported]
-    covariance = sums.covariance(totals, bread, plan.clusters, plan.options.correction)
-    tally = {key[1]: count for key, count in totals.items() if key[0] == "tally" and count}
-    nobs, n_groups, dropped, facts, notes = describe_tally(tally)
-    df_resid = nobs - totals["effects"] - (len(names) - spec.n_variances)
-    for label, text in spec.statistics(written.estimate)[1]:
-        if ("fact", label) in totals:
-            facts[label] = f"{totals['fact', label]:,}{leading_count(text)[1]}"
-    facts |= {
-        "Covariance": panel.describe(covariance.counts),
-        "Converged": str(solution.converged),
-        "Df Residuals": f"{df_resid:,}",
-        "Iterations": str(solution.iterations),
-    }
-    notes.append(
-        f"Summed over partitions, from a pilot sample of {len(spec.sample):,} rows, which also "
-        f"gave any working prior.{' Period effects are coefficients.' * bool(plan.recipe.periods)}"
-    )
-    params, repairs = solution.theta[reported], repair_cautions(covariance, pilot.names)
-    own = [*solution.warnings, *repairs]
-    said = [text for text in pilot.warnings[not pilot.retvals["converged"] :] if text not in own]
-    warnings = [*marked(said, totals), *own]
-    if not solution.converged:
-        warnings.insert(0, failure(panel, [solution]))
-    events = {key[1]: values for key, values in totals.items() if key[0] == "event"}
-    studies = studies_of_terms(panel.spec, None, events)
+    own, facts = [record.names.index(name) for name in written.names], dict(record.facts)
     return replace(
-        pilot,
-        params=params,
-        covariance=covariance.matrix,
-        nobs=nobs,
-        n_groups=pilot.n_groups | n_groups,
-        dropped=dropped,
-        df_resid=df_resid,
-        df_inference=panel.degrees_of_freedom(covariance),
-        retvals={"converged": solution.converged, "iterations": solution.iterations},
-        facts=[(label, facts.get(label, value)) for label, value in pilot.facts],
-        notes=[*notes, *marked(spec.notes, totals)],
-        warnings=warnings,
-        scale=float(params[-1]) if spec.n_variances == 1 else 1.0,
-        statistics={key: value for key, value in pilot.statistics.items() if key != "goodness"},
-        layout=pilot.layout | error_rows(written, covariance) | {"studies": studies},
+        record,
+        names=written.names,
+        params=record.params[own],
+        covariance=record.covariance[np.ix_(own, own)],
+        n_groups=written.n_groups | record.n_groups,
+        facts=[(label, facts.get(label, text)) for label, text in written.facts],
+        notes=[*record.notes, "Period effects are coefficients."],
     )

@@ -61,6 +61,7 @@ class Plan:
     options: Options
     clusters: list[str]
     decisions: dict[str, list[str]]
+    fold: type[Fold]
     working: dict[str, Any]
     piece_rows: int
 
@@ -86,7 +87,7 @@ class Part:
     def at(self, theta: Array, linearized: bool) -> "Part":
         """Take a theta that need not solve this equation. Predictions need no linearization."""
         fit = self.fit
-        fold = Fold(fit.problem, fit.options.first_step, theta, None)
+        fold = self.plan.fold(fit.problem, fit.options.first_step, theta, None)
         fit.spec.hold_working_values(fold, self.plan.working)
         if linearized:
             self.result = fold.finish(theta, fold.equation.linearize(theta))
@@ -129,7 +130,7 @@ def _fingerprints(sample: Sample, rows: Array) -> Iterator[tuple[str, Array]]:
     place = {name: j for j, name in enumerate(sample.names)}
     for term, names in (sample.terms or {name: [name] for name in place}).items():
         if columns := [place[name] for name in names if name in place]:
-            yield term, sample.exog[np.ix_(rows, columns)] @ np.sqrt(np.arange(len(columns)) + 1)
+            yield term, sample.exog[rows[:, None], columns] @ np.sqrt(np.arange(len(columns)) + 1)
     if sample.loadings is not None:
         yield from zip(sample.loading_names, sample.loadings[rows].T)
     if sample.offset is not None:

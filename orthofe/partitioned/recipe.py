@@ -197,7 +197,7 @@ class Recipe:
                 options=self.options | {"groups": ":".join(self.unit)} | self._clock(rows),
             )
         model = recipe.on(rows)
-        spec = model._specification.screened()
+        spec: Any = model._specification.screened()
         spec, codes = read_clusters(spec, clusters, "cluster") if clusters else (spec, {})
         if self.periods:
             spec.index.unreported = tuple(self.periods)

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from orthofe.errors import check_choice, muted
-from orthofe.estimation.fitting import Solution
+from orthofe.errors import muted
 from orthofe.inference.fit import Fit
 from orthofe.partitioned import sums
 from orthofe.partitioned.averages import Request, average_whole
@@ -18,9 +17,10 @@ from orthofe.partitioned.recipe import columns_in, keys_of, not_summed, unsuppor
 from orthofe.partitioned.source import Source
 from orthofe.partitioned.tasks import dask_module
 from orthofe.partitioned.whole import Partitions, until_agreed
+from orthofe.partitioned.whole_fit import Whole
 from orthofe.results.source import Call, NeedsDataError, RowSource
 
-_AVERAGES = ("get_margeff", "get_counterfactual", "get_att")
+_AVERAGES = ("get_margeff", "get_counterfactual", "get_att", "get_average")
 _BY_ROW = "It has a value for every row. Use predict(), which is a Dask frame"
 _GATHER = "Fit a pandas frame, or a sample of the units, for that"
 _CAUSES = {
@@ -49,7 +49,6 @@ class DaskRows(RowSource):
                 if k != "which"
             ):
                 raise unsupported("Predicting new rows", "Merge them with fixed_effects")
-            check_choice("which", call.kwargs.get("which", "mean"), results._predictions)
             return self.lazily(partial(_predictions, request))
         name = "This" if call.name.startswith("_") else call.name
         cause = _CAUSES.get(name, f"It reads all the rows at once. {_GATHER}")
@@ -114,7 +113,7 @@ class PartitionedRows(DaskRows):
 
     source: Source
     partitions: Partitions
-    solution: Solution
+    whole: Whole
     progress: bool
     periods: dict[str, pd.DataFrame] = field(default_factory=dict)
     level: float = 0.0
@@ -122,7 +121,9 @@ class PartitionedRows(DaskRows):
     def with_periods(self, pilot: Fit, totals: sums.Sums) -> "PartitionedRows":
         """Add the period effects, with a mean of zero over rows."""
         sample, periods, level = pilot.spec.sample, {}, 0.0
-        theta = pd.Series(self.solution.theta, pilot.spec.names).reindex(sample.names).to_numpy()
+        theta = (
+            pd.Series(self.whole.solution.theta, pilot.spec.names).reindex(sample.names).to_numpy()
+        )
         for copy, keys in self.source.recipe.periods.items():
             own = np.isin(sample.names, sample.terms[f"C({copy})"])
             labels = pd.DataFrame({key: sample.column(key, key) for key in keys})
@@ -136,13 +137,12 @@ class PartitionedRows(DaskRows):
     def average(self, request: Request, groups: list[str]) -> Any:
         def attempt(choice: Any) -> Any:
             partitions = replace(self.partitions, choice=choice)
-            return average_whole(partitions, self.solution, request, self.progress)
+            return average_whole(partitions, self.whole, request, self.progress)
 
         return until_agreed(self.source.within(self.partitions.choice, groups), attempt)
 
     def lazily(self, read: Reader) -> Any:
-        tasks = self.partitions.frames(partial(_read_part, read), self.solution.theta)
-        return dask_module("dask.dataframe").from_delayed(tasks, verify_meta=False)
+        return self.partitions.frame(partial(_read_part, read), self.whole.solution.theta)
 
     def fixed_effects(self, request: Request) -> Any:
         frames = {}

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from orthofe.crossed.periods import MOST_PERIODS
 from orthofe.errors import OrthoError, listed, muted
 from orthofe.partitioned.census import Census, Keys, conformed, hashed
 from orthofe.partitioned.pilot import RANK, Cells, Choice, lengths_of
@@ -27,6 +26,7 @@ from orthofe.sample.build import NO_EFFECTS
 ROWS = 400_000
 # The rows of one unit in a pilot sample; the most in any unit or pilot sample, and in an anchor.
 _LONGEST, _MOST_ROWS, _MOST_ANCHOR_ROWS = 2_000, 5_000_000, 1_000_000
+MOST_PERIODS = 500
 _PLACE = "_place"
 
 
@@ -103,7 +103,9 @@ class Source:
         """Return all the rows of data that are fitted whole."""
         if "rows" not in self._held:
             cast = partial(conformed, dtypes=dict(self.dtypes))
-            self._held["rows"] = folded(_stacked, [task(cast, p) for p in self._read(self.dtypes)])
+            self._held["rows"] = folded(
+                _stacked, [task(cast, p) for p in self._read([*self.dtypes])]
+            )
         return self._held["rows"]
 
     def partitions(self) -> list[Any]:

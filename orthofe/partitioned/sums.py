@@ -1,6 +1,6 @@
 """What partitions send back: named sums over their units, among them a sandwich's terms."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from itertools import combinations
 from typing import Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 from orthofe.arrays import Array
 from orthofe.errors import OrthoError
 from orthofe.estimation.covariance import Sandwich, combined
+from orthofe.inference.options import Options
 from orthofe.partitioned.census import Keys
 
 Sums = dict[Any, Any]
@@ -69,14 +70,18 @@ def _product(totals: pd.DataFrame) -> tuple[Array, int]:
     return values[:, :-1].T @ values[:, :-1], int(np.count_nonzero(values[:, -1]))
 
 
-def covariance(sums: Sums, influence: Array, clusters: Sequence[str], correction: bool) -> Sandwich:
+def cross_product(sums: Sums, chosen: tuple[int, ...]) -> tuple[Array, int]:
+    """Return that of the values' totals within some dimensions of clusters, and their number."""
+    if ("totals", chosen) in sums:
+        return _product(sums["totals", chosen])
+    return sums["product", chosen], int(sums["clusters", chosen])
+
+
+def covariance(sums: Sums, influence: Array, options: Options) -> Sandwich:
     """Return the sandwich of the combinations of the values that ``influence`` holds by row."""
 
     def term(chosen: tuple[int, ...]) -> tuple[Array, int]:
-        if ("totals", chosen) in sums:
-            product, count = _product(sums["totals", chosen])
-        else:
-            product, count = sums["product", chosen], sums["clusters", chosen]
-        return influence @ product @ influence.T, int(count)
+        product, count = cross_product(sums, chosen)
+        return influence @ product @ influence.T, count
 
-    return combined(term, len(clusters), correction)
+    return combined(term, len(options.clusters), options.correction)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,7 +10,6 @@ import numpy as np
 from orthofe.arrays import Array
 from orthofe.errors import OrthoError
 from orthofe.estimation.equation import Equation, Linearization
-from orthofe.estimation.fitting import Solution
 from orthofe.estimation.problem import Fold
 from orthofe.inference.fit import Fit
 from orthofe.inference.solving import show_step
@@ -27,11 +27,9 @@ from orthofe.partitioned.pilot import Choice
 from orthofe.partitioned.process import borrowed_process
 from orthofe.partitioned.recipe import Recipe
 from orthofe.partitioned.source import Source
-from orthofe.partitioned.tasks import computed, folded, task
-from orthofe.results.event_points import event_sums
-from orthofe.results.record import tally_of
+from orthofe.partitioned.tasks import computed, dask_module, folded, task
+from orthofe.partitioned.whole_fit import IN_PILOT, WholeFit, record_sums, whole_of
 
-IN_PILOT = "In the pilot sample: "
 _ROUNDS, _MOST_ENTRIES = 6, 20_000_000
 Result = TypeVar("Result")
 
@@ -94,15 +92,13 @@ class Partitions:
             raise _Objections(objections)
         return found
 
-    def frames(self, read: Callable[[Part], Any], theta: Array) -> list[Any]:
-        """Return the task of reading a frame from each partition."""
+    def frame(self, read: Callable[[Part], Any], theta: Array) -> Any:
+        """Return a Dask frame of what is read from each piece."""
         job, anchor = Job(self.plan, theta, read), self.source.samples(self.choice)[1]
-        return [task(job.frames, own, anchor) for own in self.source.partitions()]
-
-
-def marked(texts: Any, totals: sums.Sums) -> list[str]:
-    """Say which of the pilot's notes are its own, since not every piece gives them."""
-    return [IN_PILOT * (totals.get(("said", text)) != totals["pieces"]) + text for text in texts]
+        rows = computed(anchor)
+        empty = job.frames(rows.iloc[:0], rows)
+        tasks = [task(job.frames, own, anchor) for own in self.source.partitions()]
+        return dask_module("dask.dataframe").from_delayed(tasks, empty, verify_meta=False)
 
 
 def plan_of(recipe: Recipe, pilot: Fit) -> Plan:
@@ -111,39 +107,28 @@ def plan_of(recipe: Recipe, pilot: Fit) -> Plan:
     rows = min(sources.ROWS, _MOST_ENTRIES // max(len(pilot.estimate.theta), 1))
     bare = replace(options, clusters={}, start=None)
     working = spec.working_values(fold)
-    return Plan(recipe, bare, [*options.clusters], decisions_of(pilot), working, rows)
+    return Plan(recipe, bare, [*options.clusters], decisions_of(pilot), type(fold), working, rows)
 
 
 def _equation_sums(part: Part) -> sums.Sums:
-    result, spec, estimate = part.result, part.fit.spec, part.fit.estimate
-    sample, rows = spec.sample, estimate.usage.rows
+    result, estimate = part.result, part.fit.estimate
     own = np.zeros(len(result.scores), dtype=bool)
     own[estimate.observations[part.own]] = True
-    facts = spec.statistics(estimate)[1]
     return {
         "moment": result.scores[own].sum(axis=0),
         "jacobian": result.jacobian,
         "information": result.information,
         "bread": result.jacobian if result.bread is None else result.bread,
-        "effects": estimate.n_effects,
-        **{("event", term): values for term, values in event_sums(spec).items()},
-        "columns": sample.exog.sum(axis=0),
-        "rows": len(sample),
-        **{("tally", key): count for key, count in tally_of(part.fit).items()},
-        **{("fact", label): count for label, text in facts if (count := leading_count(text)[0])},
-        **part.said([*spec.notes, *spec.warnings]),
-        **part.spread([result.scores], rows),
+        "columns": part.fit.spec.sample.exog.sum(axis=0),
+        "rows": len(part.fit.spec.sample),
+        **part.spread([result.scores], estimate.usage.rows),
+        **record_sums(part),
     }
 
 
-def leading_count(fact: str) -> tuple[int | None, str]:
-    """Split off the count that begins a fact such as "1,200 at 0".
-
-    Summed as the rest is, a count of rows becomes the whole's, and a constant stays as it is.
-    """
-    first, space, rest = fact.partition(" ")
-    digits = first.replace(",", "")
-    return (int(digits), space + rest) if digits.isdigit() else (None, fact)
+def _of_unit_scores(add: Callable[[Array], Array], part: Part) -> sums.Sums:
+    ((fold, theta),) = part.fit.estimate.folds
+    return {"sum": add(fold.equation.unit_scores(theta))}  # type: ignore[attr-defined]
 
 
 class _Summed(Equation):
@@ -152,7 +137,9 @@ class _Summed(Equation):
     def __init__(self, partitions: Partitions, pilot: Fit, progress: bool) -> None:
         self.partitions, self.progress = partitions, progress
         (self._pilot,), self.start = pilot.estimate.solutions, pilot.estimate.theta
-        self.metric, self.usage = self._pilot.folds[0].equation.metric, pilot.estimate.usage
+        own: Any = self._pilot.folds[0].equation
+        self.metric, self.usage = own.metric, own.usage
+        self.panel, self.working = own.panel, getattr(own, "working", None)
         # Newton's step squares the error, so this near a pass the line through it meets tol.
         self._near = pilot.options.tol ** (2 / 3)
         self._passes: list[tuple[Array, sums.Sums]] = []
@@ -179,8 +166,15 @@ class _Summed(Equation):
         return Linearization(moment, np.zeros((0, len(theta))), *matrices)
 
     def diagnose(self, theta: Array, result: Linearization) -> list[str]:
-        self.totals = self.nearest(theta)[1]
-        return []
+        self.totals, pilot = self.nearest(theta)[1], self._pilot
+        own = pilot.folds[0].equation
+        found = own.diagnose(pilot.theta, own.linearize(pilot.theta)) if pilot.warnings else []
+        return [IN_PILOT + text for text in found]
+
+    def summed(self, add: Callable[[Array], Array], theta: Array) -> Array:
+        """Return a sum over the units' scores, which ``add`` takes for each piece."""
+        heading = "Testing the root" * self.progress
+        return self.partitions.total(partial(_of_unit_scores, add), theta, heading)["sum"]
 
 
 class _WholeFold(Fold):
@@ -190,13 +184,11 @@ class _WholeFold(Fold):
         return result
 
 
-def solve(
-    partitions: Partitions, pilot: Fit, shown: Mapping[str, bool]
-) -> tuple[Solution, sums.Sums]:
-    """Solve the whole equation from the pilot's estimates, and return the sums at the root."""
+def solve(partitions: Partitions, pilot: Fit, shown: Mapping[str, bool]) -> WholeFit:
+    """Solve the whole equation from the pilot's estimates."""
     equation, own = _Summed(partitions, pilot, shown["progress"]), pilot.estimate.folds[0][0]
     fold = _WholeFold(own.problem, own.choice, own.guess, None)
     vars(fold).update(step=own.step, equation=equation)
     with np.errstate(all="ignore"):
         solution = pilot.spec.solve([fold], pilot.options, show_step if shown["disp"] else None)
-    return solution, equation.totals
+    return WholeFit(pilot, whole_of(pilot, solution, equation.totals), solution, equation.totals)

@@ -48,6 +48,7 @@ class OutcomeResults(OrthoResults):
             return super()._by_row(values, index)
         return pd.DataFrame(values, index, (self._categories or [])[-values.shape[1] :])
 
+    @reads_rows
     def predict(
         self,
         exog: Any = None,

@@ -47,15 +47,15 @@ class Record:
 
 
 @one_blas_thread
-def record_of(fit: Fit) -> Record:
-    """Solve a fit, if that has not been done, and describe it."""
+def record_of(fit: Fit, tally: Mapping[tuple[str, str], int] | None = None) -> Record:
+    """Solve a fit, if that has not been done, and describe it, by default with its `tally_of`."""
     spec, sample, options, estimate = fit.spec, fit.spec.sample, fit.options, fit.estimate
     usage, covariance, reported = estimate.usage, fit.covariance(), slice(len(spec.names))
     solutions, converged = estimate.solutions, estimate.converged
     retvals = {"converged": converged, "iterations": max(s.iterations for s in solutions)}
     first_step = options.first_step if isinstance(options.first_step, str) else "supplied"
 
-    nobs, n_groups, dropped, counts, notes = describe_tally(tally_of(fit))
+    nobs, n_groups, dropped, counts, notes = describe_tally(tally or tally_of(fit))
     if not sample.is_panel:
         notes += connection_notes(effect_design(sample), [ids.name for ids in sample.id_sets])
     facts = [

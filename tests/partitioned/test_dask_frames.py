@@ -7,8 +7,8 @@ import sys
 import warnings
 
 import numpy as np
-import pandas as pd
 import pytest
+from dask_data import assert_same, assert_same_study, both, dd
 from numpy.testing import assert_allclose
 
 from orthofe import (
@@ -20,72 +20,9 @@ from orthofe import (
     OrthoProbit,
     OrthoResults,
 )
-from orthofe.partitioned import pilot, source, whole
+from orthofe.partitioned import whole
 
-dd = pytest.importorskip("dask.dataframe", exc_type=ImportError)
-dask = pytest.importorskip("dask")
 pytestmark = pytest.mark.filterwarnings("ignore::orthofe.OrthoWarning")
-
-
-@pytest.fixture(scope="module")
-def data():
-    rng = np.random.default_rng(3)
-    n, t = 1500, 5
-    unit, year = np.repeat(np.arange(n), t), np.tile(np.arange(2001, 2001 + t), n)
-    effect, cohort = rng.normal(size=n)[unit], rng.choice([2003, 2004, np.nan], n)[unit]
-    frame = pd.DataFrame({"id": unit, "year": year, "cohort": cohort, "state": unit % 40})
-    frame["x"] = rng.normal(size=n * t) + 0.5 * effect
-    frame["D"], frame["old"] = (year >= cohort).astype(int), unit % 3 == 0
-    frame["job"] = rng.choice(["a", "b", "c"], n * t)
-    frame.loc[(unit % 50 == 0) & (year > 2003), "job"] = "rare"
-    index = 0.7 * frame.x + 0.5 * frame.D + effect + 0.1 * (year - 2003)
-    frame["y"] = (index + rng.logistic(size=n * t) > 0).astype(int)
-    frame["count"], frame["z"] = rng.poisson(np.exp(index / 2)), index + rng.normal(size=n * t)
-    frame["w"], frame["hours"] = rng.uniform(0.5, 2, (2, n * t))
-    frame.loc[::97, "x"] = np.nan
-    return frame.sample(frac=0.93, random_state=0)
-
-
-@pytest.fixture(autouse=True)
-def one_thread():
-    with dask.config.set(scheduler="synchronous"):
-        yield
-
-
-@pytest.fixture
-def small_partitions(monkeypatch):
-    """Make two partitions, and a pilot sample of half the rows."""
-    monkeypatch.setattr(source, "ROWS", 3500)
-
-
-@pytest.fixture
-def whole_pilot(monkeypatch, small_partitions):
-    """Keep the partitions, but fit the prior to every unit, as a fit in memory does."""
-    monkeypatch.setattr(pilot.Choice, "pilot", lambda self, rows: rows)
-
-
-def both(data, model, formula, fit=None, **options):
-    frames = dd.from_pandas(data, npartitions=4, sort=False), data
-    # The covariance is taken one step short of the root, which the default tol leaves at 1e-6.
-    fits = {"tol": 1e-13, **(fit or {})}, fit or {}
-    return [
-        model.from_formula(formula, one, **options).fit(**own) for one, own in zip(frames, fits)
-    ]
-
-
-def assert_same(found, expected, rtol=1e-6):
-    assert list(found.params.index) == list(expected.params.index)
-    assert_allclose(found.params, expected.params, rtol=rtol, atol=1e-9)
-    assert_allclose(found.cov_params(), expected.cov_params(), rtol=10 * rtol, atol=1e-11)
-    assert found.nobs == expected.nobs
-
-
-def assert_same_study(found, expected):
-    """The weights that each event time gives the coefficients are those of all the rows."""
-    (own,), (other,) = (one._record.layout["studies"].values() for one in (found, expected))
-    assert own["series"].keys() == other["series"].keys()
-    for arm, points in other["series"].items():
-        pd.testing.assert_frame_equal(pd.DataFrame(own["series"][arm]), pd.DataFrame(points))
 
 
 @pytest.mark.parametrize(
@@ -204,7 +141,7 @@ def test_progress_shows_each_pass(data, small_partitions, capsys):
         ("y ~ x | id + w", {}, {}, "two large factors"),
         ("y ~ x | idd", {}, {}, "Did you mean 'id'"),
         ("y ~ x | id", {}, {"split": "half"}, "A split is not supported"),
-        ("y ~ x | id", {}, {"cov_type": "jackknife"}, "Use the default"),
+        ("y ~ x | id", {}, {"cov_type": "jackknife"}, "refit all the partitions"),
         ("y ~ center(x) | id", {}, {}, "depends on other units' rows"),
         ("y ~ I(x / x.std()) | id", {}, {}, "depends on other units' rows"),
     ],

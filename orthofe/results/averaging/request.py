@@ -36,7 +36,7 @@ class Averaged:
     Each is of one of the ``terms``, at the values and in the group that its ``keys`` give.
     ``omitted`` holds the notes on variables that have no partial effect, ``cautions`` any
     warnings, and ``curve`` the variable that runs over a grid. At order "global", ``bias`` holds
-    each average's least and greatest.
+    each average's least and greatest. ``weights`` are the chosen rows'.
     """
 
     terms: list[str]
@@ -45,6 +45,7 @@ class Averaged:
     label: Order
     notes: list[str]
     selection: Selection
+    weights: Array
     omitted: Sequence[str] = ()
     cautions: Sequence[str] = ()
     curve: str | None = None
@@ -122,7 +123,8 @@ def average(
         bias = None if bias is None else bias[:, filled[result.groups]]
         result = result.take(filled[result.groups])
     terms = [term for term in targets for _ in keys]
-    averaged = Averaged(terms, keys * len(targets), result, label, notes, selection, bias=bias)
+    about = label, notes, selection, selection.masked(weights)
+    averaged = Averaged(terms, keys * len(targets), result, *about, bias=bias)
     if (undefined := ~np.isfinite(result.values)).any():
         raise OrthoError(
             f"{listed(np.array(averaged.names)[undefined])} is not finite in some rows at the "

@@ -99,6 +99,14 @@ class DynamicSpecification(IndexSpecification):
         panel = DynamicPanel(rows, sample.unit.codes, sample.time, self.n_lags)
         return _DynamicEffects(panel, by_row)
 
+    def working_values(self, fold: Any) -> dict[str, Any]:
+        centres = fold.step.references.panel.levels[-self.n_lags :, :1]
+        return super().working_values(fold) | {"centres of the lags": centres.copy()}
+
+    def hold_working_values(self, fold: Any, values: Mapping[str, Any]) -> None:
+        fold.step.references.panel.levels[-self.n_lags :] = values["centres of the lags"]
+        super().hold_working_values(fold, values)
+
     def default_target_order(self) -> int:
         return 2
 
