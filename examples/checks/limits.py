@@ -162,7 +162,8 @@ def main():
     parser.add_argument("--here", action="store_true", help=argparse.SUPPRESS)
     given = parser.parse_args()
     if given.here:
-        return run_one(given.names[0], given.seconds)
+        run_one(given.names[0], given.seconds)
+        return
     names = ["averages:Logit"] if given.quick else given.names or KINDS
     for name in (case for case in CASES if {case, case.split(":")[0]} & {*names}):
         command = [sys.executable, __file__, name, "--here", f"--seconds={given.seconds}"]
