@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from orthofe.arrays import Array
+from orthofe.engine.memory import check_room
 from orthofe.errors import OrthoError
 from orthofe.series import Basis, Series
 from orthofe.series.series import dot, exponential
@@ -37,6 +38,10 @@ def check_size(n_effects: int, order: int, length: int) -> None:
             f"{_MAX_ENTRIES:,} for rows times functions squared. Lower the order, or use fewer "
             "effects."
         )
+    # A block holds at least one whole unit, with several copies of its rows' kernels.
+    held = length * (40 + size**2 * (13 if n_effects == 1 else 7))
+    remedy = "Use order=2, since long units leave little bias." if order > 2 else "Use fewer rows."
+    check_room(held, f"Order {order} on a unit of {length:,} rows", remedy)
 
 
 def sum_rows(values: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from orthofe.arrays import Array, one_for_each
+from orthofe.engine.memory import check_room
 from orthofe.errors import OrthoError, check_choice, check_count, listed, unknown
 from orthofe.estimation.first_step import Effects, FirstStep
 from orthofe.estimation.splits import Splitting
@@ -202,6 +203,10 @@ def _read_splitting(spec: Specification, given: Mapping[str, Any]) -> Splitting:
     if n_splits > MAX_SPLITS:
         raise OrthoError(f"n_splits may be at most {MAX_SPLITS:,}; got {n_splits:,}.")
     sample = spec.sample
+    if n_splits > 1:
+        # Averages need each split's first step, so all are kept.
+        held = n_splits * len(sample) * (9 + 1.5 * len(spec.names))
+        check_room(held, f"{n_splits:,} splits of {len(sample):,} rows", "Lower n_splits.")
     if rule is not None and sample.is_panel:
         units = sample.factors[0].codes
         if isinstance(rule, int) and rule >= (longest := np.bincount(units).max()):

@@ -11,6 +11,7 @@ from scipy import stats
 from orthofe.arrays import Array, is_nested
 from orthofe.columns.ids import Ids
 from orthofe.display.tables import Summary, check_alpha
+from orthofe.engine.memory import check_room
 from orthofe.errors import OrthoError, check_choice, check_count, warn
 from orthofe.estimation.first_step import Effects
 from orthofe.estimation.parallel import run_tasks
@@ -81,12 +82,14 @@ def simulate(
             f"{count:,} draws of {len(sample):,} rows exceed the limit of "
             f"{_MOST_SIMULATED_CELLS:,} cells. Draw fewer at a time, with different seeds."
         )
+    what = f"{count:,} draws of {len(sample):,} rows"
+    check_room(2 * count * len(sample), what, "Draw fewer at a time, with different seeds.")
     draws = run_tasks(truth, count, n_jobs, flag("progress", progress))
     if sample.trials is not None:
         draws = [np.round(shares * sample.trials) for shares in draws]
     if nsim is None:
         return pd.Series(draws[0], sample.index, name=sample.endog_name)
-    return pd.DataFrame(np.column_stack(draws), sample.index)
+    return pd.DataFrame(np.array(draws).T, sample.index, copy=False)
 
 
 def stack_groups(

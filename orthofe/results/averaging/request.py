@@ -8,6 +8,7 @@ import numpy as np
 
 from orthofe.arrays import Array
 from orthofe.display.labelled import describe_keys, named
+from orthofe.engine.memory import check_room
 from orthofe.errors import NoOrthogonalMomentError, OrthoError, listed, warn
 from orthofe.estimation.covariance import Sandwich
 from orthofe.estimation.equation import Order, read_order
@@ -57,13 +58,19 @@ class Averaged:
         return [named(term, keys) for term, keys in zip(self.terms, self.keys)]
 
 
-def _check_size(fit: Fit, count: int, sampling: bool) -> None:
+def _check_size(fit: Fit, count: int, sampling: bool, limited: bool = True) -> None:
     size = fit.problem.n_observations if sampling else len(fit.spec.sample)
-    if count * size > MOST_INFLUENCES:
+    if limited and count * size > MOST_INFLUENCES:
         raise OrthoError(
             f"{count:,} averages with a joint covariance over {size:,} observations pass the limit "
             f"of {MOST_INFLUENCES:,} for their product. Use fewer groups or values at a time."
         )
+    copies = (8 if limited else 5) + 4 * (fit.options.splitting.n_splits - 1)
+    check_room(
+        count * (copies * size + 4 * count),
+        f"{count:,} averages with their joint covariance",
+        "Ask for fewer variables, groups or values at a time.",
+    )
 
 
 def average(
@@ -83,8 +90,8 @@ def average(
             notes.append('These averages rest on the coefficients of order="global", refitted.')
     if exact is not None and (isinstance(label, str) or label >= exact):
         label = "full"
-    if groups.size > 1 or not selection.sampling:
-        _check_size(fit, len(targets) * groups.size, selection.sampling)
+    limited = groups.size > 1 or not selection.sampling
+    _check_size(fit, len(targets) * groups.size, selection.sampling, limited)
 
     def attempt(label: Order) -> Average:
         if label == "full" and exact is None and not spec.solves_full_targets:
