@@ -58,7 +58,12 @@ class Runs:
         self.shares = self.precisions / (totals := self.precisions.sum(axis=0))
         self.shrinkage = 1 / (1 + working.prior_variance * totals)
         self.terms = None if working.coefficients is None else working.terms(block)
-        self.informs_lags = len(block.rows) > 2 or working.pairs
+
+    def settled(self, by_column: Array) -> Array:
+        """Replace the lags' moments, or their slopes, if these runs are too short for them."""
+        if len(self.block.rows) == 2 and (stand_ins := self.working.stand_ins) is not None:
+            by_column[self.block.panel.timing.lags] = np.tensordot(stand_ins, by_column, 1)
+        return by_column
 
     def by_row(self, squares: Array) -> Array:
         """Turn squared demeaned residuals into each row's variance. The map is symmetric."""
@@ -97,9 +102,8 @@ class Moments:
         scores = self.block.regressors.by_unit(self.runs.precisions * self.net)
         for back, column in enumerate(self.columns, 1):
             scores[column] += _dot(_later(self.carried, back), self.added)
-        scores[self.columns] *= self.runs.informs_lags
         scores[self.block.panel.variance_at] = variance_scores(self.block, self.theta, self.within)
-        return scores
+        return self.runs.settled(scores)
 
     def row_scores(self) -> Array:
         """Return them as (k, rows, runs) shares."""
@@ -108,9 +112,8 @@ class Moments:
         scores = self.block.regressors.net(precisions).array() * (precisions * self.net)
         for back, column in enumerate(self.columns, 1):
             scores[column] += _later(self.carried, back) * self.added
-        scores[self.columns] *= self.runs.informs_lags
         scores[at] = self.within**2 - (1 - 1 / length) * self.theta[at]
-        return scores
+        return self.runs.settled(scores)
 
     def jacobian(self) -> Array:
         """Differentiate their weighted sum."""
@@ -130,9 +133,8 @@ class Moments:
                 jacobian[column] -= block.panel.levels[:, block.units] @ (of_effects * weights)
             for more, other in enumerate(self.columns, 1):
                 jacobian[column, other] += _dot(_later(twice, back + more), self.added) @ weights
-        jacobian[self.columns] *= runs.informs_lags
         jacobian[block.panel.variance_at] = variance_slope(block, self.within)
-        return jacobian
+        return runs.settled(jacobian)
 
 
 class AutoregressionEquation(SequentialEquation):
@@ -178,7 +180,7 @@ class AutoregressionEquation(SequentialEquation):
                 'first_step="mle" is the adjusted likelihood of Lancaster (2002). It needs a '
                 "unit's errors to have one variance over time, which the default does not."
             )
-        elif self.working.pairs:
+        elif self.working.stand_ins is None:
             self.usage.notes.append(
                 "Most runs have only two rows after the initial period, so their two errors are "
                 "taken to have one variance."

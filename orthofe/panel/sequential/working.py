@@ -38,8 +38,9 @@ class Working:
         Those of the terms, for the outcome and for each regressor.
     pooled : int
         Runs of up to this many rows are taken to have one variance.
-    pairs : bool
-        Whether runs of two rows inform the lags' coefficients, for which they need that.
+    stand_ins : (lags, k) ndarray or None
+        The lags' fits on the other regressors. They instrument the lags in runs of two rows, which
+        then need no such assumption. None where those runs are most of the sample.
     """
 
     edges: Array
@@ -50,7 +51,7 @@ class Working:
     centres: Array | None = None
     coefficients: Array | None = None
     pooled: float = 2
-    pairs: bool = True
+    stand_ins: Array | None = None
 
     def bins(self, block: SequentialBlock) -> Array:
         """Return the bin of each of a block's dates."""
@@ -175,7 +176,7 @@ def fit_working(
 
     ``outcome`` and ``lags`` take the other regressors out of those, as from `net_of_exogenous`.
     """
-    working = _outline(blocks)
+    working = _outline(blocks, lags)
     likelihood = _Likelihood(working, blocks, outcome, lags)
     squares = likelihood.squares.sum(axis=0)
     within = inverse(squares[1:, 1:]) @ squares[1:, 0]
@@ -198,7 +199,7 @@ def fit_working(
     return _with_mean(working, blocks), [*(one[2] for one in found), within]
 
 
-def _outline(blocks: Sequence[SequentialBlock]) -> Working:
+def _outline(blocks: Sequence[SequentialBlock], residuals: Array) -> Working:
     """Choose the bins of periods, and the terms of the prior's mean."""
     panel = blocks[0].panel
     counts, runs = np.zeros(len(panel.calendar)), sum(len(block.units) for block in blocks)
@@ -212,7 +213,8 @@ def _outline(blocks: Sequence[SequentialBlock]) -> Working:
     choices = np.r_[lags, panel.covariates_in_time()], lags, lags[:1], lags[:0]
     columns = next(own for own in choices if len(own) <= max(most, 0))
     terms = panel.calendar, columns, panel.period_means(columns)
-    return Working(edges, np.ones(len(edges) + 1), 0.0, *terms, pairs=bool(pairs))
+    stand_ins = None if pairs else np.eye(residuals.shape[1])[lags] - residuals
+    return Working(edges, np.ones(len(edges) + 1), 0.0, *terms, stand_ins=stand_ins)
 
 
 def _with_mean(working: Working, blocks: Sequence[SequentialBlock]) -> Working:
