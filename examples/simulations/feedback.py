@@ -18,7 +18,7 @@ TRUTH = {"x": 0.5, "w": 0.3, "y.L1": 0.4, "log1p(lag(y))": 0.4}
 
 def draw(units, counts, lagged, rng):
     """Return a panel."""
-    effect, shape = (rng.exponential(size=units) - 1) / 2, (BURN_IN + ROWS + lagged, units)
+    effect, shape = np.log(rng.gamma(3, 1 / 3, units)), (BURN_IN + ROWS + lagged, units)
     w, x, y = rng.normal(size=shape), rng.normal(size=shape), np.zeros(shape)
     for t in range(1, len(y)):
         last = np.log1p(y[t - 1]) if counts else y[t - 1]
@@ -45,6 +45,7 @@ def main():
                 data = draw(args.units, model is OrthoPoisson, lagged, np.random.default_rng(seed))
                 fit = model.from_formula(formula, data, predetermined=["x"]).fit()
                 static = model.from_formula(formula, data, predetermined=["x"], order=0).fit()
+                assert fit.converged
                 rejected.append(fit.test_serial_correlation().pvalue < 0.05)
                 for name in fit.params.index.intersection(TRUTH):
                     errors = [100 * (one.params[name] / TRUTH[name] - 1) for one in (static, fit)]
