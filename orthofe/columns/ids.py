@@ -36,8 +36,9 @@ class Ids:
 
     def take(self, rows: Array) -> "Ids":
         """Keep some rows, and the labels that they use."""
-        used, codes = np.unique(self.codes[rows], return_inverse=True)
-        codes = codes.astype(np.int64, copy=False).reshape(self.codes[rows].shape)
+        codes = self.codes[rows]
+        used = np.bincount(codes.ravel(), minlength=len(self.labels)) > 0
+        codes = (np.cumsum(used, dtype=np.int64) - 1)[codes]
         return replace(self, codes=codes, labels=self.labels[used])
 
     def locate(self, columns: Sequence[pd.Series]) -> Array:

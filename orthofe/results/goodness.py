@@ -4,11 +4,18 @@ import numpy as np
 
 from orthofe.identify.screen import net_of_effects
 from orthofe.inference.fit import Fit
+from orthofe.specs.index.base import IndexBased
+
+
+def has_r_squared(fit: Fit) -> bool:
+    """Say whether a fit is one of least squares, with lags and feedback or without."""
+    return isinstance(fit.spec, IndexBased) and fit.spec.linear_in_effects
 
 
 def r_squared(fit: Fit) -> dict[str, float]:
     """Return R2 with and net of the least-squares effects, over the rows in the equation."""
-    sample = fit.spec.sample
+    assert isinstance(fit.spec, IndexBased)
+    sample = fit.spec.index.columns
     # With instruments, the specification's own regressors are the first stage's fit.
     exog = sample.exog[:, np.isin(sample.names, fit.spec.names)]
     weights = sample.row_weights * fit.estimate.usage.rows

@@ -32,7 +32,7 @@ from orthofe.results.averaging.bounds import bounds, headed, shown_bounds, with_
 from orthofe.results.averaging.request import measure
 from orthofe.results.checks import instruments, persistence, sensitivity, serial
 from orthofe.results.event_points import recorded_study
-from orthofe.results.goodness import r_squared
+from orthofe.results.goodness import has_r_squared, r_squared
 from orthofe.results.record import Record, record_of
 from orthofe.results.saving import FORMAT, check_format, opened, saved
 from orthofe.results.source import NeedsDataError, RowSource, reads_rows
@@ -193,7 +193,7 @@ class OrthoResults(StudentResults):
     def _goodness(self) -> dict[str, float]:
         """Return a linear model's two R2, which are worked out when first needed and then kept."""
         statistics, fit = self._record.statistics, self._solved
-        if "goodness" not in statistics and fit is not None and fit.spec.likelihood == "linear":
+        if "goodness" not in statistics and fit is not None and has_r_squared(fit):
             statistics["goodness"] = r_squared(fit)
         return statistics.get("goodness", {})
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from orthofe.errors import OrthoError, unknown
+from orthofe.formula.shifts import shift_name
 from orthofe.sample.sample import Sample
 
 
@@ -18,7 +19,7 @@ def read_predetermined(given: Any) -> list[str]:
 def predetermined_columns(sample: Sample, names: Sequence[str], lags: Sequence[str]) -> list[str]:
     """Return the columns that read a named variable, an earlier value of one, or a past outcome.
 
-    A name may also be a term's, a column's, or that of one of the outcome's ``lags``.
+    A name may also be a term's or a column's. To name the outcome's ``lags`` changes nothing.
     """
     design, calendar = sample.design, sample.calendar
     assert design is not None
@@ -36,9 +37,9 @@ def predetermined_columns(sample: Sample, names: Sequence[str], lags: Sequence[s
                     "error. Use the lead only to test for feedback, without predetermined."
                 )
             moved += own
-        elif name in sample.terms or name in (*sample.names, *lags):
+        elif name in sample.terms or name in sample.names:
             columns += sample.terms.get(name, [name])
-        else:
-            raise unknown("predetermined variable", name, [*originals, *lags])
+        elif name not in (*lags, *(shift_name(sample.endog_name, j + 1) for j in range(len(lags)))):
+            raise unknown("predetermined variable", name, originals)
     columns += [column for variable in moved for column in design.touched(variable)]
-    return [name for name in (*sample.names, *lags) if name in columns]
+    return [name for name in sample.names if name in columns]

@@ -27,7 +27,7 @@ from orthofe.sample.calendar import Calendar, read_calendar, rows_back
 from orthofe.sample.events import without_always_treated
 from orthofe.sample.new_data import NewRows, SampleRows
 from orthofe.sample.sample import Sample
-from orthofe.sample.shifts import NO_TIME
+from orthofe.sample.shifts import NO_TIME, past_outcomes
 
 _LAG_ROWS = 20_000
 
@@ -51,8 +51,11 @@ def lags_among(sample: Sample) -> list[str]:
 
 
 def read_lags(request: Request, lags: Any) -> tuple[Request, int]:
-    """Count the lags that ``lags=`` and terms such as lag(y) ask for, and take those terms out."""
-    count = 0 if lags is None else check_count("lags", lags, 0)
+    """Count the lags that ``lags=`` and terms such as lag(y) ask for, and take those terms out.
+
+    Beside other terms that read past outcomes they stay, so that all share their variables.
+    """
+    count = given = 0 if lags is None else check_count("lags", lags, 0)
     if not isinstance(design := request.regressors, Design):
         return request, count
     plain = design.lags_of(request.outcome)
@@ -62,6 +65,10 @@ def read_lags(request: Request, lags: Any) -> tuple[Request, int]:
         if not (lags or request.clocks):
             raise OrthoError(NO_TIME)
         design = Design.read(" - ".join([design.right, *codes]), request.frame, request.namespace)
+        shifts = design.shifts | request.outcome.shifts
+        others = past_outcomes(request.outcome.variables, design.variables, shifts)
+        if others and request.feedback and not given:
+            return request, 0
     own = lag_names(request.outcome_name, min(count, len(request.frame)))
     if twice := [name for name in own if name in design.variables]:
         raise OrthoError(

@@ -149,7 +149,10 @@ class Sample:
     def take(self, rows: Array) -> "Sample":
         """Return the given row numbers, which may repeat, with the regressors as they are."""
         changes: dict[str, Any] = {
-            name: value[rows] for name in _BY_ROW if (value := getattr(self, name)) is not None
+            # The regressors are held, and so are quickest to take, column by column.
+            name: value.T.take(rows, axis=1).T if name == "exog" else value[rows]
+            for name in _BY_ROW
+            if (value := getattr(self, name)) is not None
         }
         for name in _ALL_DESIGNS:
             if (design := getattr(self, name)) is not None:
@@ -158,7 +161,6 @@ class Sample:
                     k: v.iloc[rows].reset_index(drop=True) for k, v in design.columns.items()
                 }
                 changes[name] = design.fit(columns, design.absorbs_intercept)
-        changes["exog"] = np.asfortranarray(changes["exog"])
         factors = tuple(factor.take(rows) for factor in self.factors)
         changes |= {name: ids.take(rows) for name in _OPTIONAL_IDS if (ids := getattr(self, name))}
         return replace(self, factors=factors, **changes)

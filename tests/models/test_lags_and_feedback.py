@@ -190,3 +190,21 @@ def test_what_cannot_be_done_says_why(kind, more, message):
 def test_other_classes_have_no_moment_for_feedback(model):
     with pytest.raises(NoOrthogonalMomentError, match="OrthoOLS and OrthoPoisson"):
         model.from_formula("y ~ x | id", KINDS["counts"][1], predetermined=["x"])
+
+
+def test_a_lag_in_an_interaction_has_one_partial_effect():
+    data = KINDS["lags"][1]
+    res = OrthoOLS.from_formula("y ~ x * lag(y) | id + year", data).fit()
+    expected = res.params["lag(y)"] + res.params["x:lag(y)"] * data.x[data.year > 2000].mean()
+    assert res.get_margeff().params["lag(y)"] == pytest.approx(expected)
+
+
+def test_naming_the_outcomes_lags_changes_nothing():
+    res = fit("lags", predetermined=["lag(y)", "y.L2"])
+    assert_same(res, fit("lags"))
+    assert 1 - res.resid.var() / res.model.endog.var() == pytest.approx(res.rsquared, abs=1e-3)
+
+
+def test_feedback_leaves_poisson_no_average_of_the_effects_themselves():
+    with pytest.raises(NoOrthogonalMomentError, match="only of its mean"):
+        fit("counts").get_average("a_id**2")

@@ -15,16 +15,18 @@ from orthofe.panel.sequential.panel import SequentialBlock
 from orthofe.panel.totals import panel_totals
 from orthofe.series import as_series, monomials, variables
 
+_ONLY_MEANS = (
+    "With feedback, a Poisson model has debiased averages only of its mean, as get_margeff, "
+    "get_counterfactual and get_att give. Pass order=0 for the plug-in."
+)
+
 
 def own_row_totals(step: Any, request: Averaging) -> Totals:
     """Sum targets that are proportional to the mean, or free of the effect."""
     if request.order == 0:
         return panel_totals(step, request)
     if request.order > 1 or not all(target.through_index for target in request.targets):
-        raise NoOrthogonalMomentError(
-            "With feedback, a Poisson model has debiased averages only of its mean, as "
-            "get_margeff, get_counterfactual and get_att give. Pass order=0 for the plug-in."
-        )
+        raise NoOrthogonalMomentError(_ONLY_MEANS)
     panel, theta, everyone = step.panel, request.theta, step.reference.at(request.theta)
     sums, jacobian = np.zeros((panel.n_units, request.size)), np.zeros((request.size, len(theta)))
     for block in panel.blocks(step.regular):
@@ -46,6 +48,9 @@ def _of_block(block: SequentialBlock, request: Averaging, effects: Array) -> tup
     sums, slopes = [], []
     for target in request.targets:
         series = as_series(target.expand(theta, index, rows), basis)
+        value, first, second = (series.coefficient(degree) for degree in range(3))
+        if np.any(np.abs(first - 2 * second) > 1e-7 * (np.abs(value) + np.abs(first)).max()):
+            raise NoOrthogonalMomentError(_ONLY_MEANS)
         sums.append(groups.by_unit(debias(series), rows))
         moves = weights * series.coefficient(1) * ratios
         own = (groups.only(group, moves, rows) for group in range(groups.size))

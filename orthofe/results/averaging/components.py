@@ -14,6 +14,7 @@ from orthofe.estimation.equation import read_order
 from orthofe.results.averaging.request import with_finite_effects
 from orthofe.specs.index.base import stage_of
 from orthofe.specs.index.instruments import ControlFunction
+from orthofe.specs.index.sequential import SequentialSpecification
 
 
 def variance_components(
@@ -59,6 +60,12 @@ def variance_components(
         order = fit.spec.default_target_order()
     sample, projections = fit.spec.sample, (n_projections, seed) != (None, None)
     by_regression = method == "leave_out" or matrix is not None
+    if isinstance(fit.spec, SequentialSpecification) and (by_regression or not sample.is_panel):
+        raise OrthoError(
+            "Leave-out estimates and the components of crossed effects take the regressors as "
+            "given, which lags and feedback are not. With one id, and C(year) for the periods, "
+            "variance_components() gives the variance of the units' effects."
+        )
     if fit.spec.likelihood == "linear" and sample.loadings is None:
         if by_regression or not sample.is_panel:
             return linear_components(fit, method, order, matrix, n_projections, seed or 0)

@@ -54,6 +54,9 @@ def describe_lags(
     def error(gradient: Array) -> float:
         return float(np.sqrt(gradient @ covariance @ gradient))
 
+    if sample.calendar and sample.calendar.past_outcomes:
+        # Other terms carry the past too.
+        return [], []
     of_lags = np.isin(np.arange(len(theta)), lags).astype(float)
     persistence, spread = of_lags @ theta, error(of_lags)
     notes = [f"Persistence, the sum of the lags' coefficients: {persistence:.4f} ({spread:.4f})."]
@@ -76,7 +79,7 @@ def describe_lags(
     if persistence < _NEAR_ONE and not persistence + 1.96 * spread >= 1:
         return notes, []
     return notes, [
-        f"The persistence, {persistence:.3f} ({spread:.3f}), is near a unit root. Long-run effects "
-        "divide by its distance from one, so they and their errors are unreliable. Report a finite "
-        "horizon, or model the change of the outcome, as diff(y)."
+        f"The persistence, {persistence:.3f} ({spread:.3f}), is near a unit root, or cannot be "
+        "told from one. Long-run effects divide by its distance from one, so they and their errors "
+        "are unreliable. Report a finite horizon, or model the change of the outcome, as diff(y)."
     ]
