@@ -76,7 +76,7 @@ def _reads_other_rows(compute: Computation, columns: Columns, values: Any) -> bo
     if not agrees(np.random.default_rng(0).permutation(len(values))):
         raise OrthoError(
             f"The term {compute.code!r} reads other rows in their order, which dropping or "
-            "splitting rows would change. Compute it as a column first."
+            "splitting rows would change. Write lag(x) or diff(x), or compute it as a column."
         )
     return True
 

@@ -73,7 +73,7 @@ def no_feedback(names: Iterable[str], where: str = "") -> NoOrthogonalMomentErro
     """Build the error for variables that the outcome moves, in a model that cannot allow it."""
     return NoOrthogonalMomentError(
         f"Earlier outcomes move {listed(names)}, and no moment here is free of the effects with "
-        f"such feedback{where}. OrthoOLS and OrthoPoisson allow it in any regressor, and "
-        "OrthoLogit and OrthoProbit take plain lags of the outcome, as lag(y) or lags=1. To accept "
-        "the bias, as in a long panel, compute the variable as a column."
+        f"such feedback{where}. OrthoOLS and OrthoPoisson allow it in any regressor, and the "
+        "binary classes take plain lags of the outcome, as lag(y) or lags=1. To accept the bias, "
+        "as in a long panel, compute the variable as a column."
     )
