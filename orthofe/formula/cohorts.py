@@ -34,13 +34,14 @@ class Cohorts(Dummies):
     """Dummies whose levels are (cohort, event time), and None for the rows that have no column.
 
     ``cohort``, ``period`` and ``event`` describe the sample's rows; ``event`` is NaN where a row is
-    never treated. ``in_cell`` flags the rows that have a column.
+    never treated. ``in_cell`` flags the rows that have a column, and ``variables`` names the two
+    arguments.
     """
 
     def _choose(self, values: Any) -> None:
         if not isinstance(values.pre, bool | np.bool_):
             raise OrthoError(f"In {self.code}, pre must be True or False; got {values.pre!r}.")
-        self._names, self._pre, self._absent = values.names, values.pre, []
+        self.variables, self._pre, self._absent = values.names, values.pre, []
         self.cohort, self.period = as_column(values.cohort), as_column(values.period)
         self._periods = self.period.dropna().drop_duplicates()
         codes, cohorts, self.event = self._timing(values)
@@ -52,9 +53,9 @@ class Cohorts(Dummies):
         self.in_cell = np.array([*(not self._has_no_column(cell) for cell in cells), False])[rows]
         if not any(event >= 0 for _, event in self.shown):
             raise OrthoError(
-                f"{self.code} has no treated row. {self._names[0]!r} must hold each unit's first "
-                f"treated period, on the scale of {self._names[1]!r}, and be missing for a unit "
-                f"that is never treated. {self.relative_remedy}"
+                f"{self.code} has no treated row. {self.variables[0]!r} must hold each unit's "
+                f"first treated period, on the scale of {self.variables[1]!r}, and be missing for "
+                f"a unit that is never treated. {self.relative_remedy}"
             )
         check_size(len(self.shown), len(codes))
         self.levels = (*self.shown, None)
@@ -63,8 +64,8 @@ class Cohorts(Dummies):
     def relative_remedy(self) -> str:
         """What to do if the period is really the time since treatment."""
         return (
-            f"If {self._names[1]!r} is the time since treatment, pass the calendar period instead, "
-            f"or write i({self._names[1]}, ref=-1)."
+            f"If {self.variables[1]!r} is the time since treatment, pass the calendar period "
+            f"instead, or write i({self.variables[1]}, ref=-1)."
         )
 
     def _has_no_column(self, cell: tuple[Any, int]) -> bool:
@@ -104,7 +105,7 @@ class Cohorts(Dummies):
         return np.where(as_column(values.period).isna(), -1, coded)
 
     def _name(self, level: Any) -> str:
-        return f"{self._names[1]}::{level[1]}:{self._names[0]}::{level[0]}"
+        return f"{self.variables[1]}::{level[1]}:{self.variables[0]}::{level[0]}"
 
     @property
     def categories(self) -> tuple[Any, ...]:

@@ -5,8 +5,10 @@ from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
+import pandas as pd
 
 from orthofe.arrays import Array, is_nested, one_for_each, total_by
+from orthofe.columns.ids import Ids
 from orthofe.engine.threads import one_blas_thread
 from orthofe.errors import listed
 from orthofe.estimation.covariance import Influence, Sandwich, sandwich
@@ -24,6 +26,8 @@ from orthofe.specs.base import Specification
 FEW_CLUSTERS = 30
 # A variance this far below the model's own is what rounding leaves of scores that cancel.
 _VANISHED = 1e-12
+# Where they must cancel but for covariates, those leave up to this much.
+_NEARLY_VANISHED = 1e-2
 
 
 class Fit:
@@ -116,10 +120,23 @@ class Fit:
             return self._jackknife.covariance()
         found = self.sandwich(self.estimate.influence, self.estimate.rows)
         variances = np.diag(found.matrix)
-        if (vanished := variances <= _VANISHED * self.estimate.theta**2).any():
+        vanished = (variances <= _VANISHED * self.estimate.theta**2) | self._scores_cancel
+        if vanished.any():
             with np.errstate(invalid="ignore"):
-                vanished &= variances < _VANISHED * np.diag(self.estimate.model_covariance())
+                vanished &= variances < self._least * np.diag(self.estimate.model_covariance())
         return found.without(vanished)
+
+    @cached_property
+    def _scores_cancel(self) -> bool:
+        """Whether the user's one dimension of clusters is fitted exactly, but for covariates."""
+        if len(self.options.clusters) != 1 or self.options.default_clusters:
+            return False
+        ((name, codes),) = self.options.clusters.items()
+        return give_no_error(self.spec.sample, Ids(name, codes, pd.RangeIndex(codes.max() + 1)))
+
+    @property
+    def _least(self) -> float:
+        return _NEARLY_VANISHED if self._scores_cancel else _VANISHED
 
     @one_blas_thread
     def average_covariance(self, average: Average) -> Sandwich:
@@ -137,7 +154,7 @@ class Fit:
             return vanished
         if min(found.counts) < FEW_CLUSTERS and self.estimate.converged:
             through = np.diag(self.through_theta(average).matrix)
-            vanished = through < _VANISHED * np.diag(self.estimate.modelled(average))
+            vanished = through < self._least * np.diag(self.estimate.modelled(average))
         if average.noise is None and (tiny := variances < _VANISHED * average.values**2).any():
             vanished |= tiny & (self.effective_clusters(average)[average.groups] < 1 + 1e-9)
         return vanished

@@ -140,15 +140,20 @@ def in_window(levels: Sequence[Any], window: Any) -> Array:
         return np.ones(len(levels), dtype=bool)
     if not isinstance(window, list | tuple) or len(window) != 2:
         raise OrthoError(f"window must be a first and a last time, as (-5, 5) is; got {window!r}.")
-    numbers = np.array([level_number(level) for level in levels])
+    dated = isinstance(levels[0], pd.Timestamp)
+
+    def read(level: Any) -> float:
+        date = pd.to_datetime(str(level), errors="coerce") if dated else pd.NaT
+        return level_number(level) if date is pd.NaT else date.toordinal()
+
+    numbers = np.array([read(level) for level in levels], dtype=float)
     places, ends = np.arange(len(levels)), []
     for end, sign in zip(window, (-1, 1)):
         if end is None:
             continue
         if (level := level_named(tuple(levels), end)) is not None:
             ends.append(sign * places <= sign * list(levels).index(level))
-        elif (np.diff(numbers) > 0).all() and not np.isnan(numbers + level_number(end)).any():
-            number = level_number(end)
+        elif (np.diff(numbers) > 0).all() and not np.isnan(numbers + (number := read(end))).any():
             ends.append((sign * numbers <= sign * number) | is_same(numbers, number))
         else:
             raise unknown("end of the window", end, levels)

@@ -65,10 +65,14 @@ class EventTerm:
 
 
 def event_terms(design: Design | None) -> list[EventTerm]:
-    """Return one term for each call of sunab(), and one for each other term that holds an i()."""
+    """Return one term for each treatment of sunab(), and for each other term with an i()."""
     if design is None or not design.dummies:
         return []
-    found = [_of_cohorts(design, one) for one in design.dummies if isinstance(one, Cohorts)]
+    calls: dict[tuple[str, str], list[Cohorts]] = {}
+    for one in design.dummies:
+        if isinstance(one, Cohorts):
+            calls.setdefault(one.variables, []).append(one)
+    found = [_of_cohorts(design, own) for own in calls.values()]
     staggered = bool(found)
     clocks = {
         name: next(one for one in own if isinstance(one, Dummies))
@@ -100,11 +104,27 @@ def event_terms(design: Design | None) -> list[EventTerm]:
     return found
 
 
-def _of_cohorts(design: Design, cells: Cohorts) -> EventTerm:
-    terms = [name for name, own in design.factors.items() if cells in own]
-    times = {c: cells.shown[j][1] for name in terms for c, j in design.numbers(name, cells).items()}
-    rows = {name: getattr(cells, name) for name in ("cohort", "period", "event", "in_cell")}
-    return EventTerm(cells.code, "event time", times, cells.references, list(times), **rows)
+def _of_cohorts(design: Design, calls: list[Cohorts]) -> EventTerm:
+    """Join the calls of sunab() on one cohort and period, and any dummy of the same treatment."""
+    first, factors = calls[0], design.factors
+    times = {
+        column: cells.shown[j][1]
+        for cells in calls
+        for name in factors
+        if cells in factors[name]
+        for column, j in design.numbers(name, cells).items()
+    }
+    treated = first.event >= 0
+    twins = {
+        name
+        for name, column in design.columns.items()
+        if column.dtype.kind in "iuf" and np.array_equal(column.to_numpy(), treated)
+    }
+    spelt = (name for name, own in factors.items() if twins.intersection(map(_identity, own)))
+    switched = list(dict.fromkeys([*times, *(c for name in spelt for c in design.terms[name])]))
+    rows: dict[str, Any] = {name: getattr(first, name) for name in ("cohort", "period", "event")}
+    rows["in_cell"] = np.any([cells.in_cell for cells in calls], axis=0)
+    return EventTerm(first.code, "event time", times, first.references, switched, **rows)
 
 
 def _identity(factor: Factor) -> str:

@@ -71,9 +71,9 @@ def test_two_groups_have_the_errors_of_rows(right):
 
 @pytest.mark.parametrize("right", ["| region + year", "+ C(year) | region"])
 def test_clusters_that_are_fitted_exactly_give_way_to_rows_or_to_nan(right):
-    model = OrthoOLS.from_formula(f"y ~ i(year, C(region), ref=1, ref2=3) {right}", DATA)
+    model = OrthoOLS.from_formula(f"y ~ i(year, C(region), ref=1, ref2=3) + x {right}", DATA)
     default, said = quietly(model)
-    assert "rows count as independent" in said and default.bse.min() > 0.02
+    assert "rows count as independent" in said and default.bse.filter(like="region").min() > 0.02
     named, said = quietly(model, cluster="region")
     assert "so it is NaN" in said and named.bse.filter(like="region").isna().all()
     assert np.isfinite(named.t_test("sigma2 = 1").sd)

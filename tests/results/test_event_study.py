@@ -60,6 +60,8 @@ def test_a_point_is_the_weighted_mean_of_its_rows_changes_also_without_the_data(
     "spellings",
     [
         [f"{SUNAB} + {SUNAB}:half", f"{SUNAB}:C(half)", f"C(half):{SUNAB}"],
+        [f"{SUNAB} + sunab(cohort, year):z", f"{SUNAB} + sunab(cohort, year):center(z)"],
+        [f"{SUNAB} + D:z", f"{SUNAB} + D:I(3 - z)"],
         ["i(rel, ref=-1) + i(rel, ref=-1):z", "i(rel, ref=-1) + i(rel, I(3 - z), ref=-1)"],
         [
             "i(year, treat, ref=3) + i(year, treat, ref=3):z",

@@ -88,7 +88,7 @@ def _by_event(
     for time in sorted(set(term.times.values())):
         rows = np.flatnonzero((term.event == time) & (weights > 0))
         own = weights[rows]
-        totals = (own @ columns[n][rows] if term.times[n] == time else 0.0 for n in names)
+        totals = (own @ columns[n][rows] if term.times.get(n, time) == time else 0.0 for n in names)
         yield ("", time), np.array([own.sum(), *totals])
 
 
