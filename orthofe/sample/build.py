@@ -138,7 +138,7 @@ def build_sample(request: Request) -> Sample:
     flags += [(ids.name, ids.missing(cohort_columns(design))) for ids in factors + ends + levels]
     if controls is not None:
         flags.append(("controls", np.isnan(abs(controls) @ np.ones(controls.shape[1]))))
-    lacking = calendar and without_neighbours(calendar, required)
+    lacking = None if calendar is None else without_neighbours(calendar, required)
     keep, dropped = _mask(subset, lacking, flags, arguments.missing)
     if "weights" in extras:
         keep = _drop(keep, _zero_weights(extras["weights"], keep), "zero weight", dropped)

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.signal import lfilter
@@ -21,7 +22,6 @@ from orthofe.estimation.usage import Reason
 from orthofe.panel.likelihoods.index_panel import within_gram
 from orthofe.panel.sequential.equation import (
     SequentialEquation,
-    SequentialFold,
     variance_scores,
     variance_slope,
 )
@@ -140,7 +140,7 @@ class Moments:
 class AutoregressionEquation(SequentialEquation):
     """The sum of those moments. A first step of "mle" has equal precisions and a flat prior."""
 
-    def __init__(self, fold: SequentialFold) -> None:
+    def __init__(self, fold: Any) -> None:
         super().__init__(fold)
         panel, usage = self.panel, self.usage
         runs, self._owners = panel.of_runs()

@@ -8,6 +8,7 @@ is y - m - ahead(y - m) in the linear model, and y - m ahead(y / m) in Poisson.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,6 @@ from orthofe.panel.likelihoods.index_panel import within_gram
 from orthofe.panel.projected_score import ConditionalPoisson
 from orthofe.panel.sequential.equation import (
     SequentialEquation,
-    SequentialFold,
     variance_scores,
     variance_slope,
 )
@@ -57,7 +57,7 @@ class Departures:
 class FeedbackEquation(SequentialEquation):
     """An exogenous regressor's instrument is x - ahead(x), and another's is a forecast of that."""
 
-    def __init__(self, fold: SequentialFold) -> None:
+    def __init__(self, fold: Any) -> None:
         super().__init__(fold)
         panel, usage = self.panel, self.usage
         usage.drop(Reason.CONSTANT, panel.saturated(usage.rows) != 0)

@@ -60,5 +60,5 @@ def widening(solution: Solution, equation: SequentialEquation) -> Widening:
         return _REACH[-1]
 
     # Beyond one the equation has roots that are no rivals.
-    above = min(reach(1.0), (1 - contrast @ theta) / half)
+    above = min(reach(1.0), float(1 - contrast @ theta) / half)
     return Widening(max(1.0, reach(-1.0), above), contrast, direction)

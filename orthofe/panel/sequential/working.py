@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
@@ -46,9 +47,9 @@ class Working:
     edges: Array
     precisions: Array
     prior_variance: float = np.inf
-    calendar: Array | None = None
-    columns: Array | None = None
-    centres: Array | None = None
+    calendar: Any = ()
+    columns: Any = ()
+    centres: Any = ()
     coefficients: Array | None = None
     pooled: float = 2
     stand_ins: Array | None = None
@@ -59,11 +60,9 @@ class Working:
 
     def terms(self, block: SequentialBlock) -> Array:
         """Return the (terms, runs) constant, initial outcomes and means of regressors."""
-        assert self.columns is not None
-        assert self.centres is not None
         panel, terms = block.panel, [np.ones(len(block.units))]
         for column, centres in zip(self.columns, self.centres):
-            own = np.interp(panel.calendar, self.calendar, centres)[block.dates]  # type: ignore[arg-type]
+            own = np.take(np.interp(panel.calendar, self.calendar, centres), block.dates)
             if column in panel.timing.lags:
                 terms.append(panel.exog[block.rows[0], column] - own[0])
             else:

@@ -1,6 +1,7 @@
 """The statistic for serial correlation in a linear or Poisson model with lags or feedback."""
 
 from dataclasses import replace
+from typing import Any
 
 from orthofe.arrays import Array
 from orthofe.errors import OrthoError
@@ -22,7 +23,7 @@ def at_exact_order(fit: Fit) -> Fit:
         return fit
     spec = spec.at_order(2)
     splitting = replace(fit.options.splitting, rule=None, cross_fit=False, n_splits=1)
-    first_step = spec.default_first_step(False)
+    first_step: Any = spec.default_first_step(False)
     return Fit(spec, replace(fit.options, start=None, first_step=first_step, splitting=splitting))
 
 
