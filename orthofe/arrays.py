@@ -126,6 +126,16 @@ def solve_scaled(matrix: Array, right: Array) -> Array:
     return by_row * np.linalg.solve(matrix * np.outer(scale, scale), by_row * right)
 
 
+def net_of_penalised(information: Array, penalty: Array | None) -> Array:
+    """Return the information about the parameters that a penalty leaves free, net of the others."""
+    if penalty is None or not np.isfinite(information).all():
+        return information
+    held = penalty.diagonal() > 0
+    others = (information + penalty)[np.ix_(held, held)]
+    through = solve_scaled(others, information[np.ix_(held, ~held)])
+    return information[np.ix_(~held, ~held)] - information[np.ix_(~held, held)] @ through
+
+
 def least_share(part: Array, whole: Array) -> float:
     """Return the least ratio of two quadratic forms, over the directions that ``whole`` spans."""
     frame = whitener(whole[..., None])[..., 0]

@@ -55,9 +55,3 @@ def assert_same_fit(left, right, rtol=1e-7):
     np.testing.assert_allclose(left.params, right.params, rtol=rtol, atol=1e-9)
     np.testing.assert_allclose(left.bse, right.bse, rtol=max(rtol, 1e-6))
     assert left.nobs == right.nobs
-
-
-def allow_small_panels(monkeypatch):
-    """Let the panel method serve unit and period effects in samples of a test's size."""
-    monkeypatch.setattr("orthofe.specs.index.crossed.FEWEST_UNITS", 100)
-    monkeypatch.setattr("orthofe.specs.index.crossed.SMALLEST_SAMPLE", 0)

@@ -26,6 +26,7 @@ LAYERS = [
     "columns",
     "targets",
     "exact",
+    "factors",
     "crossed",
     "panel",
     "estimation",

@@ -14,10 +14,10 @@ from orthofe.crossed.data import check_order
 from orthofe.crossed.effects import CrossedStep, DesignEffects
 from orthofe.crossed.factor_totals import check_separable, effect_errors
 from orthofe.crossed.nls.effects import NLSStep
-from orthofe.crossed.period_noise import NoisyPeriods
 from orthofe.engine.differences import differentiate
 from orthofe.engine.threads import one_blas_thread
 from orthofe.errors import OrthoError
+from orthofe.factors.effects import FactorEffects
 
 
 @one_blas_thread
@@ -29,10 +29,9 @@ def crossed_components(fit: Any, order: Any) -> pd.DataFrame:
             f"'plugin' is order 0; got order={order!r}."
         )
     folds, structure = fit.estimate.folds, fit.problem.structure
-    if isinstance(structure, NoisyPeriods):
+    if isinstance(structure, FactorEffects) and (exact := structure.exact) is not None:
         # The separate effects need the crossed projection, at the same coefficients.
-        folds = [(structure.crossed, folds[0][1][: structure.k])]
-        structure = structure.crossed.problem.structure
+        folds, structure = [(exact, folds[0][1][: structure.k])], exact.problem.structure
     if not (fit.problem.additive and isinstance(structure, DesignEffects)):
         raise OrthoError(
             "With crossed effects, variance components need a fit of order 2 or less. Fit the "

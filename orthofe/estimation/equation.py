@@ -97,6 +97,10 @@ class Equation(ABC):
     def linearize(self, theta: Array) -> Linearization:
         """Return the value with its contributions and derivative."""
 
+    def moved(self, shift: Array) -> "Equation":
+        """Return a panel's equation with (indices, rows) offsets added, for its `moment`."""
+        raise NotImplementedError
+
     def at_order(self, order: int) -> "Equation | None":
         """Return the equation of a lower order on the same first step, if it can aid the solver."""
         return None

@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
@@ -59,10 +59,6 @@ class Step(ABC):
     def fitted(self, theta: Array) -> Array:
         """Return every row's mean at the effects, NaN where there are none."""
 
-    def reported(self, theta: Array) -> tuple["Step", Array]:
-        """Return the step, and its theta, whose effects and fitted values users see."""
-        return self, theta
-
     def with_separated(self, separated: Array, limits: Array) -> "Step":
         """Return the step with separated rows among those averaged, far out in their direction.
 
@@ -87,12 +83,15 @@ class Structure(ABC):
         The sign of the index in those that regressors predict perfectly, which are not usable.
     profiled : bool
         Whether every order from 1 up gives one equation, which reads no first step.
+    penalty : (k, k) ndarray or None
+        Its product with theta is taken off the moments.
     """
 
     observations: Array
     usable: Array
     separated: Array | None = None
     profiled = False
+    penalty: Array | None = None
 
     @abstractmethod
     def mle(self, rows: Array, guess: Array | None) -> Step:
@@ -155,8 +154,18 @@ class Structure(ABC):
         """Return an equation's scores, one for each of ``observations``."""
         return result.scores
 
+    def totals_elsewhere(self, request: Averaging) -> Totals | None:
+        """Return the sums of targets that another structure must serve, by observation."""
+        return None
+
+    def sums(
+        self, step: Any, request: Averaging, sums: Callable[[Any, Averaging], Totals]
+    ) -> Totals:
+        """Return the sums of targets, given the route's function for them."""
+        return sums(step, request)
+
     def totals_by_observation(self, step: Any, request: Averaging, totals: Totals) -> Totals:
-        """Do the same for sums of targets."""
+        """Return sums of targets with a contribution for each of ``observations``."""
         return totals
 
     def with_noise(self, step: Any, request: Averaging, totals: Totals) -> Totals:

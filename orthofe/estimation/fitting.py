@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from orthofe.arrays import Array, independent, solve_scaled, whitener
+from orthofe.arrays import Array, independent, net_of_penalised, solve_scaled, whitener
 from orthofe.engine.threads import one_blas_thread
 from orthofe.errors import OrthoError
 from orthofe.estimation.equation import Equation, Linearization, Order, UnidentifiedError
@@ -18,20 +18,32 @@ from orthofe.estimation.subgroups import EVERYONE, Subgroups
 from orthofe.estimation.target import Target
 from orthofe.estimation.usage import Reason, Usage
 
+# The weight in the solver's metric of a parameter that only the penalty holds.
+_PENALISED = 1e-8
+
 
 class _Added(Equation):
-    """The sum of the folds' equations."""
+    """The sum of the folds' equations, less any penalty times theta."""
 
-    def __init__(self, equations: Sequence[Equation]) -> None:
-        self.equations = equations
+    def __init__(self, equations: Sequence[Equation], penalty: Array | None) -> None:
+        self.equations, self.penalty = equations, penalty
         self.parts: list[Linearization] = []
 
     def moment(self, theta: Array) -> Array:
-        return np.sum([equation.moment(theta) for equation in self.equations], axis=0)
+        total = np.sum([equation.moment(theta) for equation in self.equations], axis=0)
+        return total if self.penalty is None else total - self.penalty @ theta
 
     def linearize(self, theta: Array) -> Linearization:
         self.parts = [equation.linearize(theta) for equation in self.equations]
-        return _add(self.parts)
+        return _penalised(_add(self.parts), self.penalty, theta)
+
+
+def _penalised(result: Linearization, penalty: Array | None, theta: Array) -> Linearization:
+    if penalty is None:
+        return result
+    return replace(
+        result, moment=result.moment - penalty @ theta, jacobian=result.jacobian - penalty
+    )
 
 
 def _add(parts: Sequence[Linearization]) -> Linearization:
@@ -82,18 +94,27 @@ class Solution(Root):
         return influence * _inflation(self.linearization)[among, None]
 
 
-def solve_folds(folds: Sequence[Fold], *options: Any) -> Solution:
+def solve_folds(folds: Sequence[Fold], maxiter: int, tol: float, report: Any) -> Solution:
     """Solve the sum of the folds' equations, with the options of `find_root` after the order."""
-    root, parts = find_root([fold.equation for fold in folds], folds[0].problem.order, *options)
+    problem, equations = folds[0].problem, [fold.equation for fold in folds]
+    penalty = problem.structure.penalty
+    root, parts = find_root(equations, problem.order, maxiter, tol, report, penalty=penalty)
     with np.errstate(all="ignore"):
         found = [w for f, p in zip(folds, parts) for w in f.equation.diagnose(root.theta, p)]
-        if root.converged and not _is_regular(root):
-            found.append(
-                "The equation slopes the wrong way at this root, so the root is probably spurious. "
-                "Try other starting values or a lower order."
-            )
+        found += regularity_warnings(root, penalty)
         finished = _add([fold.finish(root.theta, part) for fold, part in zip(folds, parts)])
+    finished = _penalised(finished, penalty, root.theta)
     return Solution(**vars(replace(root, linearization=finished)), folds=folds, warnings=found)
+
+
+def regularity_warnings(root: Root, penalty: Array | None) -> list[str]:
+    """Return the warning that a root is probably spurious, if it is."""
+    if not root.converged or _is_regular(root, penalty):
+        return []
+    return [
+        "The equation slopes the wrong way at this root, so the root is probably spurious. "
+        "Try other starting values or a lower order."
+    ]
 
 
 def find_root(
@@ -103,6 +124,7 @@ def find_root(
     tol: float = 1e-9,
     report: Callable[[int, float], None] | None = None,
     where: str = "the rows used",
+    penalty: Array | None = None,
 ) -> tuple[Root, list[Linearization]]:
     """Solve a sum of equations, walking up from lower orders where that helps.
 
@@ -110,10 +132,12 @@ def find_root(
     the solver tries the lower orders in turn and then the other starting points.
     """
     metric = np.mean([one.metric for one in equations], axis=0)
+    if penalty is not None:
+        metric = metric + _PENALISED * penalty / penalty.diagonal().max()
     identified = independent(whitener(metric[..., None], 1e-13))[:, 0]
     if not identified.all():
         raise UnidentifiedError(np.flatnonzero(~identified).tolist(), where)
-    start, added = np.mean([one.start for one in equations], axis=0), _Added(equations)
+    start, added = np.mean([one.start for one in equations], axis=0), _Added(equations, penalty)
     first, spent = equations[0], equations[0].spent
     if spent > maxiter:
         # That start took more steps than the user allows.
@@ -124,28 +148,29 @@ def find_root(
         # In a large sample, a rough Jacobian is cheaper than a lower order's root.
         if direct and len(equations) == 1:
             guess = first.rough_jacobian(start)
+            guess = guess if guess is None or penalty is None else guess - penalty
         for q in orders if guess is None else ():
             lower = [found for one in equations if (found := one.at_order(q)) is not None]
-            if (step := solve(_Added(lower), theta, metric, maxiter, 1e-3)).converged:
+            if (step := solve(_Added(lower, penalty), theta, metric, maxiter, 1e-3)).converged:
                 theta, guess = step.theta, step.linearization.jacobian if q >= 2 else None
         return solve(added, theta, metric, maxiter, tol, report, guess)
 
     top = order if isinstance(order, int) and first.at_order(0) is not None else 0
     root = climb(start, [2] if top > 2 else [], direct=top <= 3)
     parts = added.parts
-    if root.lost or (root.converged and not _is_regular(root)):
+    if root.lost or (root.converged and not _is_regular(root, penalty)):
         retries = [(start, range(top))] if top else []
         retries += [(other, range(0)) for other in first.other_starts()]
         for theta, orders in retries:
-            if _is_regular(retry := climb(theta, orders, direct=not orders)):
+            if _is_regular(retry := climb(theta, orders, direct=not orders), penalty):
                 root, parts = retry, added.parts
                 break
     return replace(root, iterations=root.iterations + spent), parts
 
 
-def _is_regular(root: Root) -> bool:
+def _is_regular(root: Root, penalty: Array | None) -> bool:
     """Say whether the root is one at which the information is positive definite."""
-    information = root.linearization.information
+    information = net_of_penalised(root.linearization.information, penalty)
     return root.converged and bool(independent(whitener(information[..., None], 0.0)).all())
 
 
@@ -262,13 +287,11 @@ class Estimate:
     def fitted(self) -> Array:
         """Return each row's mean at the effects of a fit with one fold."""
         ((fold, theta),) = self.folds
-        step, theta = fold.step.reported(theta)
-        return step.fitted(theta)
+        return fold.step.fitted(theta)
 
     def effects(self) -> Effects:
         """Return the first step's effects, averaged over the folds that have them."""
-        steps = (fold.step.reported(theta) for fold, theta in self.folds)
-        by_fold = [step.effects(theta) for step, theta in steps]
+        by_fold = [fold.step.effects(theta) for fold, theta in self.folds]
         return [_mean_of_known(np.array(sets)) for sets in zip(*by_fold)]
 
     @one_blas_thread

@@ -122,9 +122,14 @@ class Fold:
         Rows that add nothing to the equation, such as those of a constant outcome, still count.
         """
         structure, finite = self.problem.structure, isinstance(order, int)
-        step, request = self._request(targets, order, theta, weights, groups)
-        request = replace(request, sampling=sampling)
-        totals = self.problem.totals["finite" if finite else str(order)](step, request)
+        asked = Averaging(targets, order, theta, weights, self.equation.metric, groups, self.ridge)
+        asked = replace(asked, sampling=sampling)
+        if (found := structure.totals_elsewhere(asked)) is not None:
+            return found
+        step, request = self._adapted(asked)
+        totals = structure.sums(
+            step, request, self.problem.totals["finite" if finite else str(order)]
+        )
         if not sampling:
             totals = structure.with_noise(step, request, totals)
         totals = structure.totals_by_observation(step, request, totals)
@@ -146,24 +151,17 @@ class Fold:
         exact = self.problem.order == "full" or not len(theta)
         if exact and not targets:
             return np.zeros((2, len(combination)))
-        step, request = self._request(targets, "global", theta, weights, groups)
+        asked = Averaging(
+            targets, "global", theta, weights, self.equation.metric, groups, self.ridge
+        )
+        step, request = self._adapted(asked)
         return self.problem.bias(step, request, None if exact else combination)
 
-    def _request(
-        self,
-        targets: Sequence[Target],
-        order: Order,
-        theta: Array,
-        weights: Array,
-        groups: Subgroups,
-    ) -> tuple[Any, Averaging]:
+    def _adapted(self, request: Averaging) -> tuple[Any, Averaging]:
         """Return the step and the request that sums of targets take."""
         structure, step = self.problem.structure, self.step
-        if (separated := structure.separated) is not None and targets:
+        if (separated := structure.separated) is not None and request.targets:
             own = separated if self.parts is None else separated * self.parts[1]
-            effects = structure.translate(step.effects(theta), None)[0]
+            effects = structure.translate(step.effects(request.theta), None)[0]
             step = step.with_separated(own, structure.limits(effects, structure.usable)[0])
-        metric = self.equation.metric
-        return step, Averaging(
-            structure.adapt(targets), order, theta, weights, metric, groups, self.ridge
-        )
+        return step, replace(request, targets=structure.adapt(request.targets))

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from orthofe.arrays import Array, solve_scaled
+from orthofe.engine.pulse import beat
 from orthofe.estimation.equation import Equation, Linearization
 
 _FIRST_RADIUS = 2.0
@@ -36,18 +38,18 @@ class Root:
 def solve(
     equation: Equation,
     start: Array,
-    metric: Array,
+    metric: Any,
     maxiter: int = 100,
     tol: float = 1e-9,
     report: Callable[[int, float], None] | None = None,
-    guess: Array | None = None,
+    guess: Any = None,
 ) -> Root:
     """Solve an equation by damped Newton steps, with secant updates between exact Jacobians.
 
     A trial point is accepted when the Newton step from it is shorter than the one that led to it.
     Steps are measured in ``metric``, so nothing depends on the scale of parameters or moments,
     and a coefficient that runs off to infinity never counts as converged. A ``guess`` at the
-    Jacobian spares the first exact one.
+    Jacobian spares the first exact one. A Jacobian too large to be an array has a method ``solve``.
     """
 
     def size(step: Array) -> float:
@@ -57,15 +59,17 @@ def solve(
     with np.errstate(all="ignore"):
         theta, radius, iterations = np.array(start, dtype=float), _FIRST_RADIUS, 0
         exact: Linearization | None = None
+        updates: list[tuple[Array, Array]] = []
         rate = 1.0
         if guess is None:
             exact = equation.linearize(theta)
             moment, jacobian = exact.moment, exact.jacobian
         else:
             moment, jacobian = equation.moment(theta), guess
+        step = _newton_step(jacobian, [], moment)
         while True:
-            step = _newton_step(jacobian, moment)
             length = size(step)
+            beat(f"solving the equation, at step {iterations}")
             if report is not None:
                 report(iterations, length)
             stop = length <= tol or iterations >= maxiter or length == np.inf
@@ -76,7 +80,7 @@ def solve(
                 share = min(1.0, radius / length)
                 for _ in range(_HALVINGS if exact is not None and length > _NOISE else 1):
                     trial = equation.moment(theta + share * step)
-                    remaining = size(_newton_step(jacobian, trial))
+                    remaining = size(following := _newton_step(jacobian, updates, trial))
                     # A step cut by the radius need only do no harm: the equation may be flat.
                     if remaining < length * (1 + 1e-9 * (share * length == radius)):
                         break
@@ -93,16 +97,22 @@ def solve(
                 move, iterations = share * step, iterations + 1
                 theta, radius = theta + move, max(_FIRST_RADIUS, 2 * share * length)
                 if tol < remaining < _FAST * length:
-                    weight = metric @ move / size(move) ** 2
-                    jacobian = jacobian + np.outer(trial - moment - jacobian @ move, weight)
-                    moment, exact, rate = trial, None, remaining / length
+                    weight, seen = metric @ move, step - following
+                    updates.append((change := (move - seen) / (weight @ seen), weight))
+                    step = following + change * (weight @ following)
+                    exact, rate = None, remaining / length
                     continue
-            exact = equation.linearize(theta)
-            moment, jacobian = exact.moment, exact.jacobian
+            exact, updates = equation.linearize(theta), []
+            step = _newton_step(jacobian := exact.jacobian, [], exact.moment)
 
 
-def _newton_step(jacobian: Array, moment: Array) -> Array:
+def _newton_step(jacobian: Any, updates: list[tuple[Array, Array]], moment: Array) -> Array:
+    """Return the step under a Jacobian and Broyden's updates of its inverse."""
     try:
-        return -solve_scaled(jacobian, moment)
+        whole = isinstance(jacobian, np.ndarray)
+        step = -(solve_scaled(jacobian, moment) if whole else jacobian.solve(moment))
     except np.linalg.LinAlgError:
         return np.full(len(moment), np.nan)
+    for change, weight in updates:
+        step += change * (weight @ step)
+    return step

@@ -20,14 +20,28 @@ class Target(ABC):
 
     ``rows`` holds row numbers in any shape, and each entry of ``effects`` broadcasts to it. A
     target with ``through_index`` set sees the effects of an index model as one series, their sum
-    in the index; any other target gets one series for each effect.
+    in the index; any other target gets one series for each effect. One with ``reads_other_rows``
+    also depends on the index of the unit's other rows.
     """
 
-    through_index = False
+    through_index = reads_other_rows = False
+
+    @property
+    def of_index(self) -> bool:
+        """Whether the effects matter only through the index, in whichever form they are passed."""
+        return self.through_index
 
     @abstractmethod
     def expand(self, theta: Array, effects: Sequence[Series], rows: Array) -> Any:
         """Return the rows' values as a series, or as an array if no effect enters."""
+
+    def given(self, theta: Array, effects: Sequence[Series], rows: Array, state: Array) -> Any:
+        """Return the values as they would be in other states of a model with lags."""
+        return self.expand(theta, effects, rows)
+
+    def shifted(self, offsets: "Offsets") -> "Target":
+        """Return the target with more in each row's index."""
+        return _Shifted(self, offsets)
 
     def gradient(
         self, theta: Array, effects: Sequence[Series], rows: Array, debias: Debias
@@ -48,6 +62,69 @@ class Target(ABC):
             "This average needs every effect, but the MLE of an effect is infinite where the "
             'outcome never varies. Fit with first_step="shrink".'
         )
+
+
+@dataclass(frozen=True)
+class Wrapper(Target):
+    """A target that reads the effects as another does."""
+
+    target: Target
+
+    @property
+    def through_index(self) -> bool:  # type: ignore[override]
+        return self.target.through_index
+
+    @property
+    def reads_other_rows(self) -> bool:  # type: ignore[override]
+        return self.target.reads_other_rows
+
+    @property
+    def of_index(self) -> bool:
+        return self.target.of_index
+
+
+class Offsets:
+    """What is added to each index of the rows; targets on the same rows share the sums.
+
+    ``read`` gives the (indices, ...) offsets of some rows.
+    """
+
+    def __init__(self, read: Callable[[Array], Any]) -> None:
+        self.read = read
+        self._last: tuple[Any, Any, list[Any]] = None, None, []
+
+    @classmethod
+    def of(cls, values: Array) -> "Offsets":
+        """Take them from an (indices, rows) array."""
+        return cls(lambda rows: values[:, rows])
+
+    def added_to(self, effects: Sequence[Any], rows: Array) -> Sequence[Any]:
+        """Add them to the first effect, which is the intercept or a tuple of each index's."""
+        if effects is not self._last[0] or rows is not self._last[1]:
+            (first, *others), own = effects, self.read(rows)
+            several = isinstance(first, tuple)
+            first = tuple(a + b for a, b in zip(first, own)) if several else first + own[0]
+            self._last = effects, rows, [first, *others]
+        return self._last[2]
+
+
+@dataclass(frozen=True)
+class _Shifted(Wrapper):
+    offsets: Offsets
+
+    def expand(self, theta: Array, effects: Sequence[Series], rows: Array) -> Any:
+        return self.target.expand(theta, self.offsets.added_to(effects, rows), rows)
+
+    def given(self, theta: Array, effects: Sequence[Series], rows: Array, state: Array) -> Any:
+        return self.target.given(theta, self.offsets.added_to(effects, rows), rows, state)
+
+    def gradient(
+        self, theta: Array, effects: Sequence[Series], rows: Array, debias: Debias
+    ) -> Array | None:
+        return self.target.gradient(theta, self.offsets.added_to(effects, rows), rows, debias)
+
+    def saturated(self, signs: Array) -> Target:
+        return self.target.saturated(signs)
 
 
 @dataclass(frozen=True)
@@ -76,7 +153,10 @@ class Totals:
 
 @dataclass(frozen=True)
 class Averaging:
-    """Targets to debias to an order at theta, with the rows' weights and the solver's metric."""
+    """Targets to debias to an order at theta, with the rows' weights and the solver's metric.
+
+    Without ``slopes``, only the contributions are wanted.
+    """
 
     targets: Sequence[Target]
     order: Any
@@ -86,6 +166,7 @@ class Averaging:
     groups: Subgroups = EVERYONE
     ridge: float | None = None
     sampling: bool = True
+    slopes: bool = True
 
     @property
     def size(self) -> int:
@@ -152,7 +233,9 @@ def group_by_group(totals: Callable[[Any, Averaging], Totals]) -> Callable[..., 
     return each
 
 
-def unit_totals(by_unit: Callable[[Array], Array], metric: Array, rows: Array) -> Totals:
+def unit_totals(by_unit: Callable[[Array], Array], request: Averaging, rows: Array) -> Totals:
     """Make totals from the units' (totals, units) sums at a step from theta."""
-    jacobian = differentiate(lambda step: by_unit(step).sum(axis=1), metric)
-    return Totals(by_unit(np.zeros(len(metric))).T, jacobian, rows)
+    jacobian = np.zeros((request.size, len(request.theta)))
+    if request.slopes:
+        jacobian = differentiate(lambda step: by_unit(step).sum(axis=1), request.metric)
+    return Totals(by_unit(np.zeros(len(request.theta))).T, jacobian, rows)

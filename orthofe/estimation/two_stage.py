@@ -12,7 +12,7 @@ from orthofe.engine.differences import differentiate
 from orthofe.estimation.equation import Order
 from orthofe.estimation.fitting import Average, Estimate
 from orthofe.estimation.subgroups import Debias
-from orthofe.estimation.target import Target
+from orthofe.estimation.target import Target, Wrapper
 from orthofe.series import Series, as_series
 
 
@@ -105,20 +105,20 @@ class ControlEstimate(Estimate):
         self, targets: Sequence[Target], order: Order, *args: Any, **kwargs: Any
     ) -> Average:
         self.check(targets)
-        found, moves, size = self._disturbance, self._moves, len(self.theta)
-        metric = self.folds[0][0].equation.metric
-        # A Jacobian has room for as many directions as theta has entries.
+        found, moves, size = self._disturbance, self._moves, len(self._disturbance.slopes)
+        metric = self.folds[0][0].equation.metric[:size, :size]
+        # A target's gradient has room for as many directions as the model has parameters.
         parts = list(runs(moves.shape[1], size))
         shifts = {True: found.columns - found.absorbed, False: -found.absorbed}
         probes = [
-            _Probe(target, moves[:, part], shifts[target.through_index][:, part], metric)
+            _Probe(target, moves[:size, part], shifts[target.through_index][:, part], metric)
             for part in parts
             for target in targets
         ]
         both = super().average([*targets, *probes], order, *args, **kwargs)
         count = len(both.values) // (1 + len(parts))
         average = both.take(np.arange(count))
-        slopes = np.hstack(np.split(both.jacobian[count:], len(parts)))[:, : moves.shape[1]]
+        slopes = np.hstack(np.split(both.jacobian[count:, :size], len(parts)))[:, : moves.shape[1]]
         # The jackknife adds what passes through theta itself.
         own = slopes if self.modelled_only else slopes - average.jacobian @ moves
         return replace(
@@ -129,20 +129,15 @@ class ControlEstimate(Estimate):
 
 
 @dataclass(frozen=True)
-class _Probe(Target):
+class _Probe(Wrapper):
     """A target of value zero, whose gradient is another's slope in some directions.
 
     Each direction is a column of ``moves`` in theta, with one of ``shifts`` in the rows' effects.
     """
 
-    target: Target
     moves: Array
     shifts: Array | None
     metric: Array
-
-    @property
-    def through_index(self) -> bool:  # type: ignore[override]
-        return self.target.through_index
 
     def expand(self, theta: Array, effects: Sequence[Series], rows: Array) -> Array:
         return np.zeros(rows.shape)

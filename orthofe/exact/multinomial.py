@@ -112,7 +112,7 @@ class ConditionalMultinomial(Equation):
             for block, shares in zip(blocks, np.split(expected.swapaxes(1, 2), ends, axis=-1)):
                 residuals = (law.chosen(block.endog) - shares)[1:]
                 information = None if block.row_weights is None else law.variance(shares)
-                scores[:, block.units] = block.instrumented(residuals, information)
+                scores[:, block.units] = block.in_theta(block.instrumented(residuals, information))
         return scores
 
     def moment(self, theta: Array) -> Array:

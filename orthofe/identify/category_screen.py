@@ -12,8 +12,13 @@ from orthofe.arrays import Array
 from orthofe.crossed.algebra import EffectDesign
 from orthofe.engine.collinearity import find_collinear
 from orthofe.errors import OrthoError, listed
+from orthofe.factors.absorbed import Absorbed
+from orthofe.factors.smaller import MOST_SHARES
 from orthofe.identify.screen import effect_design
 from orthofe.identify.separation import Rows, find_separation
+
+# Beyond this many levels of the smaller factors, only the regressors are looked at.
+_MOST_PERIODS = 500
 
 
 def _separating(design: EffectDesign, signs: Array, columns: Array, names: list[str]) -> list[str]:
@@ -44,11 +49,14 @@ def check_cuts(spec: Any) -> None:
 def check_choices(spec: Any) -> None:
     """Raise if the regressors or the periods say exactly when some category is chosen."""
     sample, names, columns, rows = spec.sample, list(spec.regressors), spec.exog, spec.usable
-    if spec.periods is not None:
-        names += ["the period effects"] * spec.periods.size
-        dummies = spec.periods.dummies
-        periods = sum(codes[:, None] == np.arange(dummies.size) for codes in dummies.codes)
-        columns, rows = np.hstack([columns, periods]), spec.periods.usable
+    if not sample.is_panel and effect_design(sample).n_others <= _MOST_PERIODS:
+        ids = [one.name for one in sample.factors]
+        absorbed = Absorbed(effect_design(sample), ids, rows, spec.index.boundary)
+        dummies = absorbed.dummies
+        if spec.order in (0, 1, "full") or dummies.size <= MOST_SHARES:
+            names += ["the period effects"] * dummies.size
+            periods = sum(codes[:, None] == np.arange(dummies.size) for codes in dummies.codes)
+            columns, rows = np.hstack([columns, periods]), absorbed.usable
     design, columns = EffectDesign([spec.units[rows]]), columns[rows]
     for code, label in enumerate(spec.law.labels):
         signs = np.where(sample.endog[rows] == code, 1.0, -1.0)

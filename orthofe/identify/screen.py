@@ -18,6 +18,7 @@ from orthofe.identify.separation import Rows, Separation, find_separation
 from orthofe.panel.likelihoods.index_panel import IndexPanel, within_gram
 from orthofe.panel.likelihoods.linear_panel import LinearPanel
 from orthofe.panel.regressors import flatten
+from orthofe.sample.lags import spells_of
 from orthofe.sample.sample import Sample
 
 # A column is clear of the others if they leave this share of its greatest possible square.
@@ -28,7 +29,9 @@ _SOME_ROWS, _ROWS_FOR_EACH = 2_000, 100
 def effect_design(sample: Sample) -> EffectDesign:
     """Return the matrix that intercept effects and controls multiply."""
     dyads = None if sample.dyads is None else (sample.dyads.codes[:, 0], sample.dyads.codes[:, 1])
-    return EffectDesign([ids.codes for ids in sample.factors], dyads, sample.controls)
+    leader = next((j for j, ids in enumerate(sample.factors) if ids is sample.unit), None)
+    factors = [ids.codes for ids in sample.factors]
+    return EffectDesign(factors, dyads, sample.controls, leader=leader)
 
 
 def net_of_effects(sample: Sample, columns: Array, weights: Array | None = None) -> Array:
@@ -65,20 +68,45 @@ def informative(panel: IndexPanel) -> Array:
 def clear_factor(panel: IndexPanel, rows: Array, size: int) -> Array | None:
     """Return a root of the cross-product of the first regressors, if they are far from collinear.
 
-    They are net of the effects and of any period effects, in the masked rows or in a part of them.
+    They are net of the effects, in the masked rows or in a part of them.
     """
     layout = panel.layout
-    columns = np.r_[size + panel.n_variances : layout.size, :size]
+    columns = np.arange(size)
     floor = _CLEAR * len(rows) * np.average(panel.unit_weights) * layout.magnitudes[columns] ** 2
     share = (_SOME_ROWS + _ROWS_FOR_EACH * len(columns)) / len(rows)
     parts = [rows & some_codes(panel.n_units, share)[panel.units]] if share < 0.5 else []
     for part in (part for part in (*parts, rows) if part.any()):
         gram = within_gram(panel.blocks(part))[np.ix_(columns, columns)]
-        frame = whitener(gram[..., None])[..., 0]
-        if frame.diagonal().all() and ((frame**2).sum(axis=1) * floor < 1).all():
-            first = len(columns) - size
-            return np.linalg.cholesky(gram)[first:, first:].T
+        if (root := _clear_root(gram, floor)) is not None:
+            return root
     return None
+
+
+def _clear_in_part(sample: Sample, boundary: Array, rows: Array) -> Array | None:
+    """Return the same for several factors, if a part of the units shows it."""
+    if sample.dyads is not None or sample.controls is not None:
+        return None
+    unit = sample.unit
+    others = sum(len(ids.labels) for ids in sample.factors) - len(unit.labels)
+    share = (_SOME_ROWS + _ROWS_FOR_EACH * len(sample.names) + 10 * others) / len(rows)
+    if share > 0.5:
+        return None
+    part = np.flatnonzero(rows & some_codes(len(unit.labels), share)[unit.codes])
+    design = EffectDesign(
+        [np.unique(ids.codes[part], return_inverse=True)[1] for ids in sample.factors]
+    )
+    prune(design, usage := Usage(np.ones(len(part), dtype=bool)), boundary[part])
+    if not usage.rows.any():
+        return None
+    within = residualize(design.subset(usage.rows), sample.exog[part[usage.rows]])
+    sizes = np.array([max(column.max(), -column.min()) for column in sample.exog.T])
+    return _clear_root(within.T @ within, _CLEAR * len(rows) * sizes**2)
+
+
+def _clear_root(gram: Array, floor: Array) -> Array | None:
+    frame = whitener(gram[..., None])[..., 0]
+    clear = frame.diagonal().all() and ((frame**2).sum(axis=1) * floor < 1).all()
+    return np.linalg.cholesky(gram).T if clear else None
 
 
 def within_regressors(sample: Sample, effects: Any) -> list[Array]:
@@ -87,7 +115,8 @@ def within_regressors(sample: Sample, effects: Any) -> list[Array]:
     Where they are far from collinear, a small matrix stands in for them.
     """
     if not sample.is_panel:
-        return [effects.within_regressors()]
+        root = _clear_in_part(sample, effects.boundary, effects.usable)
+        return [effects.within_regressors() if root is None else root]
     if not (rows := informative(effects)).any():
         raise _no_units(sample)
     if (factor := clear_factor(effects, rows, len(sample.names))) is not None:
@@ -102,13 +131,26 @@ def within_by_boundary(boundary: Array, sample: Sample, separated: Array | None)
 
     ``boundary`` is the sign of the infinite index that would fit each row, or zero.
     """
-    design = effect_design(sample)
-    usage = Usage(np.ones(len(sample), dtype=bool) if separated is None else separated == 0)
-    prune(design, usage, boundary)
+    usable = np.ones(len(sample), dtype=bool) if separated is None else separated == 0
+    if (root := _clear_in_part(sample, boundary, usable)) is not None:
+        return [root]
+    rows = finite_rows(sample, boundary, usable)
+    return [residualize(effect_design(sample).subset(rows), sample.exog[rows])]
+
+
+def within_spells(sample: Sample, rows: Array) -> Array:
+    """Return the masked rows' regressors net of each run of consecutive rows and other factors."""
+    others = [ids.codes[rows] for ids in sample.factors if ids is not sample.unit]
+    return residualize(EffectDesign([spells_of(sample, rows), *others]), sample.exog[rows])
+
+
+def finite_rows(sample: Sample, boundary: Array, usable: Array) -> Array:
+    """Mask the usable rows that intercept effects do not fit exactly, raising if there are none."""
+    prune(effect_design(sample), usage := Usage(usable), boundary)
     if sample.is_panel and not usage.rows.any():
         raise _no_units(sample)
     usage.check_not_empty()
-    return [residualize(design.subset(usage.rows), sample.exog[usage.rows])]
+    return usage.rows
 
 
 def _no_units(sample: Sample) -> OrthoError:

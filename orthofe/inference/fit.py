@@ -43,7 +43,7 @@ class Fit:
         sample, clusters = self.spec.sample, self.options.clusters.values()
         if not sample.factors:
             return bool(clusters)
-        units = max(sample.factors, key=lambda ids: len(ids.labels))
+        units = sample.unit
         if not clusters:
             return give_no_error(sample, units)
         return not all(codes is units.codes or is_nested(units.codes, codes) for codes in clusters)
@@ -51,7 +51,7 @@ class Fit:
     @cached_property
     def problem(self) -> Problem:
         """The model as arrays, with rows as observations if a cluster cuts across units."""
-        return self.spec.problem_for(self.options, self._by_row)
+        return self.spec.problem(self._by_row, self.options)
 
     @cached_property
     def estimate(self) -> Estimate:

@@ -43,7 +43,7 @@ class _Refit:
             )
             if isinstance(options.first_step, str):
                 spec.check_estimable()
-            solution = solve_split(spec, spec.problem_for(options, self.by_row), options, False, 0)
+            solution = solve_split(spec, spec.problem(self.by_row, options), options, False, 0)
         except OrthoError:
             return None
         return dict(zip(spec.names, solution.theta)) if solution.converged else None

@@ -26,7 +26,6 @@ from orthofe.sample.lags import lag_names, read_lags, with_calendar, with_lags
 from orthofe.sample.outcome import OutcomeKind
 from orthofe.sample.sample import Sample
 from orthofe.specs.base import Specification
-from orthofe.specs.index.crossed import CrossedSpecification
 from orthofe.specs.index.dynamic import DynamicSpecification
 from orthofe.specs.index.panel import IndexSpecification
 from orthofe.specs.index.sequential import SequentialSpecification
@@ -212,9 +211,7 @@ class IndexModel(OrthoBase):
             return DynamicSpecification(
                 sample, order, **{k: v for k, v in settings.items() if k != "step"}
             )
-        return (IndexSpecification if sample.is_panel else CrossedSpecification)(
-            sample, order, **settings
-        )
+        return IndexSpecification(sample, order, **settings)
 
 
 def _check_sequential(sample: Sample) -> None:
@@ -232,10 +229,10 @@ def _check_dynamic(sample: Sample) -> None:
             "lags=1 needs a 0/1 outcome: the correction sums over the values of the lag, and a "
             "share's are not modelled. Shares and trials work in the static model, without lags."
         )
-    if not sample.is_panel or sample.loadings is not None:
+    if sample.dyads is not None or sample.controls is not None or sample.loadings is not None:
         raise OrthoError(
-            "lags=1 needs one panel id with one intercept for each unit, without other factors, "
-            "dyads, controls or fe_formula. Put period effects in the formula, as in C(year)."
+            "The correction for lags follows one intercept for each unit through its rows, so it "
+            "takes no fe_formula, dyads or controls. Put controls in the formula."
         )
 
 

@@ -109,6 +109,13 @@ class Block(ABC):
         vars(part).pop("read", None)
         return part
 
+    def moved(self, shift: Array) -> Any:
+        """Return the block with the sample's (indices, rows) offsets added to its own."""
+        block: Any = copy.copy(self)
+        own = self.read(shift[0]) if len(shift) == 1 else shift[:, self.rows]
+        block.offset = np.ascontiguousarray(own) if block.offset is None else block.offset + own
+        return block
+
     def cut(self, width: int) -> Iterator[Any]:
         """Yield the blocks of runs of this many units."""
         return map(self.select, runs(len(self.units), width))
@@ -153,6 +160,10 @@ class Block(ABC):
     @abstractmethod
     def score(self, theta: Array, effects: Array, order: int) -> Array:
         """Return each unit's (k, units) score, orthogonal to ``order``, times the panel's scale."""
+
+    def score_by_rows(self, theta: Array, effects: Array, order: int) -> tuple[Array, Array]:
+        """Return `score`, and the score in each row's own offset, in a model with one index."""
+        raise TypeError("This model has no index.")
 
     def moment(self, theta: Array, effects: Array, order: int) -> Array:
         """Sum the scores with the units' weights."""
@@ -250,6 +261,8 @@ class Panel:
     takes_row_weights = weighs_likelihood = False
     n_variances = 0
     separated: Array | None = None
+    # Its product with theta is taken off the moments, so that smaller factors' effects stay finite.
+    penalty: Array | None = None
     # From this order on, a unit with no more rows than effects has a score of zero.
     exhausting_order = 1
     block_type: Any
@@ -369,6 +382,10 @@ class Panel:
         """Count the effects that each unit's masked rows can identify."""
         return np.minimum(self.count(rows), self.n_effects)
 
+    def lacking(self, rows: Array) -> Array:
+        """Flag the units with an infinite MLE of some effect, though their masked outcomes vary."""
+        return np.zeros(self.n_units, dtype=bool)
+
     def n_constant(self, rows: Array) -> int:
         """Count the units whose masked rows all sit at one edge of the outcome's range."""
         return int(np.count_nonzero(self.count(self.saturated(rows) != 0)))
@@ -414,6 +431,10 @@ class Panel:
         """Say whether the parameters are finite and the variances positive."""
         return bool(np.isfinite(theta).all() and (theta[len(theta) - self.n_variances :] > 0).all())
 
+    def moved(self, shift: Array) -> Any:
+        """Return the panel with (indices, rows) offsets added; only index models have one."""
+        raise TypeError("This model has no index.")
+
     def uncentred(self) -> Panel:
         """Return the panel whose effects do not absorb any part of theta."""
         return self
@@ -433,6 +454,14 @@ class Panel:
     def from_user(self, theta: Array, effects: Array) -> Array:
         """Undo `to_user`."""
         return np.linalg.inv(self.effect_map()) @ (effects - self.origin(theta, slice(None))[0])
+
+
+def moved_blocks(blocks: Sequence[Block], shift: Array | None, units: Array | None) -> list[Any]:
+    """Add any offsets to the blocks, or to those that hold some of the given units."""
+    if units is not None:
+        wanted = np.bincount(units, minlength=blocks[0].panel.n_units) > 0
+        blocks = [block for block in blocks if wanted[block.units].any()]
+    return [block if shift is None else block.moved(shift) for block in blocks]
 
 
 def total_rows(blocks: Sequence[Block]) -> int:

@@ -28,7 +28,8 @@ def _shares(step: Any, theta: Array, rows: Array) -> Iterator[tuple[Block, Array
         yield block, plain[size:] - np.einsum("pkn,ptn->ktn", joint.cross, influence), influence
 
 
-def _spread(panel: Panel, by_unit: Array, by_row: Array, rows: Array) -> Array:
+def spread(panel: Panel, by_unit: Array, by_row: Array, rows: Array) -> Array:
+    """Share what the masked rows leave of their units' totals evenly among them."""
     rest = by_unit - total_by(panel.units, by_row, panel.n_units)
     return by_row + (rest / np.maximum(panel.count(rows), 1)[:, None])[panel.units] * rows[:, None]
 
@@ -38,7 +39,7 @@ def scores(step: Any, theta: Array, by_unit: Array) -> Array:
     rows, by_row = step.usage.rows, np.zeros((len(step.signs), len(theta)))
     for block, efficient, _ in _shares(step, theta, rows):
         by_row[block.rows] = np.moveaxis(efficient * block.weights, 0, -1)
-    return _spread(step.panel, by_unit, by_row * step.panel.moment_scale(theta), rows)
+    return spread(step.panel, by_unit, by_row * step.panel.moment_scale(theta), rows)
 
 
 def _linear_parts(
@@ -70,7 +71,7 @@ def totals(step: Any, request: Averaging, by_unit: Totals) -> Totals:
         own += [groups.only(g, values, block.rows) for g in range(groups.size)]
         by_row[block.rows, columns] = np.moveaxis(own, 0, -1)
     rows = by_unit.rows | (step.signs != 0)
-    return replace(by_unit, contributions=_spread(step.panel, by_unit.contributions, by_row, rows))
+    return replace(by_unit, contributions=spread(step.panel, by_unit.contributions, by_row, rows))
 
 
 def with_noise(step: Any, request: Averaging, by_unit: Totals) -> Totals:

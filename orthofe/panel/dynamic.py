@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -32,32 +32,13 @@ class LaggedTarget(Target):
     def expand(self, theta: Array, effects: Sequence[Series], rows: Array) -> Any:
         return self.given(theta, effects, rows, self.observed[rows])
 
-    def shifted(self, shift: Any) -> Target:
-        return _Shifted(self, shift, self.observed)
-
-
-@dataclass(frozen=True)
-class _Shifted(LaggedTarget):
-    target: LaggedTarget
-    shift: Any
-    observed: Array
-    through_index = True
-
-    def given(self, theta: Array, effects: Sequence[Series], rows: Array, state: Array) -> Any:
-        return self.target.given(theta, [effects[0] + self.shift[rows]], rows, state)
-
-    def saturated(self, signs: Array) -> Target:
-        return self.target.saturated(signs)
-
 
 def in_state(
     target: Target, theta: Array, block: Any, effect: Series, rows: Array, state: Array
 ) -> Any:
     """Return any target's values in the given states, from an effect in a block's coordinates."""
     effects = [effect + block.panel.origin(theta, block.units)[0][0]]
-    if isinstance(target, LaggedTarget):
-        return target.given(theta, effects, rows, state)
-    return target.expand(theta, effects, rows)
+    return target.given(theta, effects, rows, state)
 
 
 class DynamicEquation(PanelEquation):
@@ -91,13 +72,15 @@ def dynamic_totals(step: Any, request: Averaging) -> Totals:
     if not order:
         return panel_totals(step, request)
     check_size(1, order, int(panel.lengths.max()))
-    effects, tangent = step.reference.at(theta), step.reference.tangent(theta)
+    effects = step.reference.at(theta)
+    tangent = step.reference.tangent(theta) if request.slopes else None
     blocks = [piece for block in panel.spells(step.regular) for piece in block.pieces(order)]
 
     def by_unit(move: Array) -> Array:
         sums, at, basis = np.zeros((request.size, panel.n_units)), theta + move, monomials(1, order)
         for block in blocks:
-            own = effects[:, block.units] + move @ tangent[..., block.units]
+            own = effects[:, block.units]
+            own = own if tangent is None else own + move @ tangent[..., block.units]
             factors = [block.state == panel.states, *block.corrections(at, own, order)]
             factors = [factor * request.weights[block.rows] for factor in factors]
             for j, target in enumerate(targets):
@@ -110,4 +93,4 @@ def dynamic_totals(step: Any, request: Averaging) -> Totals:
                         sums[request.columns(j), block.units] += by_group
         return sums
 
-    return unit_totals(by_unit, request.metric, step.regular)
+    return unit_totals(by_unit, request, step.regular)

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from orthofe.arrays import Array
+from orthofe.errors import OrthoError
 from orthofe.estimation.equation import Linearization, Order
-from orthofe.estimation.first_step import FAR_INDEX, Effects, Step, Structure
+from orthofe.estimation.first_step import FAR_INDEX, Effects, FirstStep, Step, Structure
 from orthofe.estimation.fitting import find_root
 from orthofe.estimation.problem import Problem
 from orthofe.estimation.target import Averaging, Totals
@@ -28,7 +29,8 @@ class PanelStep(Step):
     """A first step on a panel.
 
     ``held`` has the user's coordinates, ``unknown`` flags the units without an effect, and
-    ``pilot`` is the theta that was fitted with the held effects.
+    ``pilot`` is the theta that was fitted with the held effects. ``correction`` is for the noise
+    in any smaller factors, once the equation is solved.
     """
 
     structure: Any
@@ -36,6 +38,7 @@ class PanelStep(Step):
     unknown: Array
     held: Array | None = None
     pilot: Array | None = None
+    correction: Any = None
 
     @cached_property
     def panel(self) -> Panel:
@@ -55,6 +58,13 @@ class PanelStep(Step):
         if self.is_mle:
             return self.references.mle(self.regular)
         return self.references.shrunk(self.train)
+
+    def moved(self, shift: Array) -> PanelStep:
+        """Return the step with (indices, rows) offsets added to the panel's."""
+        step = copy.copy(self)
+        step.references, step.panel = self.references.moved(shift), self.panel.moved(shift)
+        step.reference = self.reference.moved(shift)
+        return step
 
     def drop_unsettled(self, theta: Array) -> Array:
         """Give up on the units whose MLE does not settle, and return their rows."""
@@ -79,13 +89,13 @@ class PanelStep(Step):
         if self.is_mle and self.signs.any():
             lost = np.flatnonzero((self.signs != 0) & unknown[panel.units])
             effects[:, panel.units[lost]] = panel.infinite_effects(lost, self.signs[lost])
-        return [effects.T]
+        return self.structure.with_other_effects(theta, effects.T)
 
     def fitted(self, theta: Array) -> Array:
         effects, fitted = self.reference.at(theta), np.empty(len(self.signs))
         for block in self.panel.blocks(np.ones_like(self.regular)):
             fitted[block.rows] = block.mean(theta, effects[:, block.units])
-        fitted[self.unknown[self.panel.units]] = np.nan
+        fitted[self.unknown[self.panel.units] | ~self.structure.usable] = np.nan
         return np.where((self.signs != 0) | ~self.panel.usable, self.panel.endog, fitted)
 
     def with_separated(self, separated: Array, limits: Array) -> Step:
@@ -97,20 +107,30 @@ class PanelStep(Step):
 class PanelEffects(Structure):
     """One block of effects for each unit. With ``by_row``, the observations are rows."""
 
-    step_type = PanelStep
-
     def __init__(self, panel: Panel, by_row: bool) -> None:
         self.panel, self.by_row, self.profiled = panel, by_row, panel.profiled
         self.observations = np.arange(len(panel.units)) if by_row else panel.units
         self.usable, self.separated = panel.usable, panel.separated
-        self._references = References(panel, None)
+        self._references, self.penalty = References(panel, None), panel.penalty
 
     def for_order(self, order: Order) -> PanelEffects:
-        if (panel := self.panel.for_order(order)) is self.panel:
-            return self
+        return self if (panel := self.panel.for_order(order)) is self.panel else self.on(panel)
+
+    def on(self, panel: Panel) -> Any:
+        """Return the same structure on a variant of its panel."""
         other = copy.copy(self)
         other.panel, other._references = panel, References(panel, None)
         return other
+
+    def with_other_effects(self, theta: Array, units: Array) -> Effects:
+        """Return all the model's effects, given the units' (units, p)."""
+        return [units]
+
+    def translate(self, choice: FirstStep, guess: Array | None) -> tuple[FirstStep, Array | None]:
+        # The variances have been checked already.
+        if guess is not None and not self.panel.admissible(guess):
+            raise OrthoError("start_params must give cut points that rise from above zero.")
+        return choice, guess
 
     def _step(
         self, usage: Usage, train: Array, guess: Array | None, signs: Any = None, **more: Any
@@ -120,7 +140,7 @@ class PanelEffects(Structure):
             self._references = References(self.panel, guess)
         signs = np.zeros(len(train)) if signs is None else signs
         more.setdefault("unknown", np.zeros(self.panel.n_units, dtype=bool))
-        return self.step_type(usage, train, signs, self, self._references, **more)
+        return PanelStep(usage, train, signs, self, self._references, **more)
 
     def mle(self, rows: Array, guess: Array | None) -> PanelStep:
         return self._step(Usage(rows), rows, guess, self.panel.saturated(rows), is_mle=True)
@@ -145,10 +165,12 @@ class PanelEffects(Structure):
                 'rows, or use first_step="shrink".'
             )
         effects = first.step.effects(root.theta)[0].T
-        unknown = constant | short | ~np.isfinite(effects).all(axis=0)
+        lacking = panel.lacking(train)
+        unknown = constant | short | lacking | ~np.isfinite(effects).all(axis=0)
         usage.drop(Reason.FIRST_PART_NO_EFFECT, unknown[panel.units])
+        usage.check_not_empty()
         step = self._step(usage, train, guess, unknown=unknown, held=effects, pilot=root.theta)
-        return step, Reason.FIRST_PART_CONSTANT in usage.reasons
+        return step, Reason.FIRST_PART_CONSTANT in usage.reasons or bool(lacking.any())
 
     def held(self, effects: Effects, usage: Usage, signs: Array, guess: Array | None) -> PanelStep:
         held = effects[0].reshape(self.panel.n_units, -1).T

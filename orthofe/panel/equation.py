@@ -119,6 +119,9 @@ class PanelEquation(Equation):
     def moment(self, theta: Array) -> Array:
         return self.score.moment(theta)
 
+    def moved(self, shift: Array) -> Equation:
+        return self.score.moved(shift)
+
     def linearize(self, theta: Array) -> Linearization:
         return self.score.linearize(theta)
 

@@ -1,6 +1,6 @@
 """The working normal prior. It picks where to expand; the model does not assume it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +18,8 @@ from orthofe.arrays import (
     solve_scaled,
     whitener,
 )
-from orthofe.panel.blocks import Block, Curvature, Panel, sketch, total_rows
+from orthofe.engine.pulse import beat
+from orthofe.panel.blocks import Block, Curvature, Panel, moved_blocks, sketch, total_rows
 from orthofe.panel.modes import find_modes, pooled_fit, with_variances
 
 # The prior's variance is at least this share of the sampling variance of a typical unit's MLE.
@@ -80,9 +81,16 @@ class PriorRule:
 
 
 def fit_prior(
-    panel: Panel, blocks: Sequence[Block], others: Sequence[Block], start: Array | None
+    panel: Panel,
+    blocks: Sequence[Block],
+    others: Sequence[Block],
+    start: Array | None,
+    between: "Callable[[Pilot], float] | None" = None,
 ) -> Prior:
-    """Fit the prior to ``blocks`` by Laplace EM at the joint mode, and extend it to ``others``."""
+    """Fit the prior to ``blocks`` by Laplace EM at the joint mode, and extend it to ``others``.
+
+    ``between`` may move the pilot after each round, and says how far.
+    """
     theta = panel.starting_theta if start is None or panel.concave else start
     effects = np.zeros((panel.n_effects, panel.n_units))
     for block in [*blocks, *others]:
@@ -91,16 +99,22 @@ def fit_prior(
         theta, effects = pooled_fit(
             panel, sketch(blocks) or blocks, theta, effects, move_effects=True
         )
-    pilot = _Pilot(panel, blocks, theta, effects)
+    pilot = Pilot(panel, blocks, others, theta, effects)
     if not panel.concave:
         # Until the effects have spread out, a step in theta would try to do their work.
         pilot.improve(hold_theta=True)
     large = total_rows(blocks) > _LARGE_SAMPLE
-    for _ in range(_ROUNDS):
-        if not pilot.improve() > (_LOOSE_TOLERANCE if large else _TOLERANCE):
+    for count in range(_ROUNDS):
+        beat(f"fitting the working prior, in round {count + 1}")
+        moved = pilot.improve()
+        if not (moved if between is None else max(moved, between(pilot))) > (
+            _LOOSE_TOLERANCE if large else _TOLERANCE
+        ):
             break
     mean = pilot.coefficients @ pilot.covariates
-    slope = _index_slope(panel, [*blocks, *others], pilot.theta, mean) * panel.prior_moves
+    slope = (
+        _index_slope(panel, [*pilot.blocks, *pilot.others], pilot.theta, mean) * panel.prior_moves
+    )
     modes = np.where(pilot.weights > 0, pilot.effects, mean)
     return Prior(pilot.theta, modes, mean, slope, np.linalg.inv(pilot.variance))
 
@@ -158,11 +172,19 @@ def _clip(variance: Array, precision: Array, low: float, high: float) -> Array:
     return (back * np.clip(values, low, high)) @ back.T
 
 
-class _Pilot:
+class Pilot:
     """The state of the EM: theta, the modes, and the prior's coefficients and variance."""
 
-    def __init__(self, panel: Panel, blocks: Sequence[Block], theta: Array, effects: Array) -> None:
+    def __init__(
+        self,
+        panel: Panel,
+        blocks: Sequence[Block],
+        others: Sequence[Block],
+        theta: Array,
+        effects: Array,
+    ) -> None:
         self.panel, self.blocks, self.theta, self.effects = panel, blocks, theta, effects
+        self.others = others
         self.weights = np.zeros(panel.n_units)
         for block in blocks:
             self.weights[block.units] = block.weights
@@ -172,6 +194,18 @@ class _Pilot:
         self.coefficients = (effects * self.weights) @ self.covariates.T
         self.variance: Array = np.empty(0)
         self.relaxation, self._last_step = 1.0, np.zeros(len(theta))
+
+    def move(self, theta: Array, shift: Array) -> None:
+        """Take another theta, and add (indices, rows) offsets."""
+        self.blocks, self.others = (
+            moved_blocks(b, shift, None) for b in (self.blocks, self.others)
+        )
+        self.theta = theta
+
+    def _penalty(self) -> Array:
+        """Return the panel's penalty on the scale of the log-likelihood."""
+        panel = self.panel
+        return panel.penalty / panel.moment_scale(self.theta)[:, None]
 
     def _typical(self, information: Array) -> Array:
         typical = information @ self.weights
@@ -185,6 +219,9 @@ class _Pilot:
     def improve(self, hold_theta: bool = False) -> float:
         """Take one round, and return how far it moved."""
         joint = _gather(self.panel, self.blocks, self.theta, self.effects)
+        if self.panel.penalty is not None:
+            joint.theta_score -= (penalty := self._penalty()) @ self.theta
+            joint.theta_information += penalty
         typical = self._typical(joint.information)
         deviation = self.effects - self.coefficients @ self.covariates
         if not self.variance.size:
@@ -295,6 +332,8 @@ class _Pilot:
             b.laplace_loglike(self.theta, self.effects[:, b.units], precision) @ b.weights
             for b in self.blocks
         )
+        if self.panel.penalty is not None:
+            fit -= self.theta @ self._penalty() @ self.theta / 2
         return fit / self.total - 0.5 * ((precision @ deviation) * deviation).sum(0) @ self.weights
 
     def _refined_objective(self, precision: Array, fallback: Array) -> float:

@@ -1,5 +1,6 @@
 """A panel's scores, summed over blocks: projected to an order, or given each unit's total."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -8,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from orthofe.arrays import Array, least_share, whitener
+from orthofe.arrays import Array, least_share, net_of_penalised, solve_scaled, whitener
 from orthofe.estimation.equation import Equation, Linearization
-from orthofe.panel.blocks import Block, Panel, informations, sketch, total_weight
+from orthofe.panel.blocks import Block, Panel, informations, moved_blocks, sketch, total_weight
 from orthofe.panel.reference import Modes
 
 
@@ -39,6 +40,25 @@ class ProjectedScore(Equation):
         pieces = self._pieces(theta, in_step=True)
         parts = [b.moment(theta, effects[:, b.units], self.order) for b, effects in pieces]
         return np.sum(parts, axis=0)
+
+    def moved(self, shift: Array | None, units: Array | None = None) -> "ProjectedScore":
+        """Return the score with any offsets added, perhaps only in the blocks of some units."""
+        reference = self.reference.moved(shift, units)
+        shared = self.blocks is self.reference.blocks
+        blocks = reference.blocks if shared else moved_blocks(self.blocks, shift, units)
+        return replace(self, blocks=blocks, reference=reference)
+
+    def by_rows(self, theta: Array) -> tuple[Array, Array]:
+        """Return the (units, k) scores, and each row's in its own offset, with their weights."""
+        scores, residuals = (
+            np.zeros((len(theta), self.panel.n_units)),
+            np.zeros(len(self.panel.units)),
+        )
+        for block, effects in self._pieces(theta, in_step=True):
+            own, rows = block.score_by_rows(theta, effects[:, block.units], self.order)
+            scores[:, block.units] += own * block.weights
+            residuals[block.rows] = rows * block.weights
+        return scores.T, residuals
 
     def linearize(self, theta: Array) -> Linearization:
         scores, jacobians = np.zeros((len(theta), self.panel.n_units)), np.zeros((1, 1, 1))
@@ -77,11 +97,14 @@ class ProjectedScore(Equation):
         """Return the least share of order 1's information that any combination of theta keeps."""
         scale = self.panel.moment_scale(theta)
         neyman = self.expected_information(theta, power=2) * np.outer(scale, scale)
-        return least_share(information, neyman)
+        return least_share(
+            *(net_of_penalised(m, self.panel.penalty) for m in (information, neyman))
+        )
 
     def precision_share(self, theta: Array, other: Linearization) -> float:
         """Return the same share for another equation's inverse sandwich, against this one's."""
-        return least_share(_precision(other), _precision(self.linearize(theta)))
+        results = other, self.linearize(theta)
+        return least_share(*(_precision(one, self.panel.penalty) for one in results))
 
     def rough_jacobian(self, theta: Array) -> Array | None:
         """Scale up the Jacobian of a small part of a large sample."""
@@ -91,8 +114,17 @@ class ProjectedScore(Equation):
         return replace(self, blocks=parts).linearize(theta).jacobian * scale
 
 
-def _precision(result: Linearization) -> Array:
-    half = whitener((result.scores.T @ result.scores)[..., None])[..., 0].T @ result.jacobian
+def _precision(result: Linearization, penalty: Array | None) -> Array:
+    """Return the inverse sandwich of the parameters that any penalty leaves free."""
+    scores, jacobian = result.scores, result.jacobian
+    if penalty is not None:
+        held = penalty.diagonal() > 0
+        others = (jacobian - penalty)[np.ix_(held, held)]
+        scores = scores[:, ~held] - scores[:, held] @ solve_scaled(
+            others.T, jacobian[~held][:, held].T
+        )
+        jacobian = -net_of_penalised(-jacobian, penalty)
+    half = whitener((scores.T @ scores)[..., None])[..., 0].T @ jacobian
     return half.T @ half
 
 
@@ -115,6 +147,23 @@ class Conditional(Equation):
         """Return the equation on a part of a large sample, whose root is a cheap starting point."""
         parts = sketch(self.blocks)
         return type(self)(parts, self.n_units) if parts else None
+
+    def moved(self, shift: Array | None, units: Array | None = None) -> "Conditional":
+        """Return the score with any offsets added, in all its blocks."""
+        other = copy.copy(self)
+        other.blocks = moved_blocks(self.blocks, shift, None)
+        return other
+
+    def by_rows(self, theta: Array) -> tuple[Array, Array]:
+        """Return the (units, k) scores, and each row's in its own offset, with their weights."""
+        scores, residuals = (
+            np.zeros((self.n_units, len(theta))),
+            np.zeros(len(self.blocks[0].panel.units)),
+        )
+        for number, block in enumerate(self.blocks):
+            residuals[block.rows] = own = self._evaluate(number, theta, None)[0] * block.weights
+            scores[block.units] = block.regressors.by_unit(own).T
+        return scores, residuals
 
     def moment(self, theta: Array) -> Array:
         total = np.zeros(len(theta))

@@ -1,7 +1,8 @@
 """The first step: the effects at which the moments are expanded, as a function of theta."""
 
+import copy
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import repeat
@@ -10,9 +11,9 @@ import numpy as np
 
 from orthofe.arrays import Array, apply_stacked, invert_stacked
 from orthofe.errors import OrthoError
-from orthofe.panel.blocks import Block, Panel
+from orthofe.panel.blocks import Block, Panel, moved_blocks
 from orthofe.panel.modes import find_modes
-from orthofe.panel.prior import Prior, fit_prior
+from orthofe.panel.prior import Pilot, Prior, fit_prior
 
 
 class Modes:
@@ -35,6 +36,18 @@ class Modes:
         self._anchor = prior.theta, prior.modes, prior.slope
         self._latest: tuple[Array, Array] | None = None
         self._anchor_is_exact = False
+
+    def moved(self, shift: Array | None, units: Array | None = None) -> "Modes":
+        """Return the modes with (indices, rows) offsets added, perhaps only for some units."""
+        other = copy.copy(self)
+        other.blocks, other.unsettled = (
+            moved_blocks(self.blocks, shift, units),
+            self.unsettled.copy(),
+        )
+        base, modes = self._latest or self._anchor[:2]
+        other._anchor, other._anchor_is_exact = (base, modes, self._anchor[2]), False
+        other._latest = None
+        return other
 
     def at(self, theta: Array) -> Array:
         """Return the effects."""
@@ -106,10 +119,21 @@ class References:
 
     def __init__(self, panel: Panel, start: Array | None) -> None:
         self.panel, self.start = panel, start
+        self._source: References | None = None
 
     @cached_property
     def prior(self) -> Prior:
         """The prior, fitted on the units that have more rows than effects."""
+        return self.fit_prior() if self._source is None else self._source.prior
+
+    def moved(self, shift: Array) -> "References":
+        """Return those of the panel with more offsets, under the same prior."""
+        other = References(self.panel.moved(shift), self.start)
+        other._source = self
+        return other
+
+    def fit_prior(self, between: Callable[[Pilot], float] | None = None) -> Prior:
+        """Fit `prior`; ``between`` may move the pilot after each round, and says how far."""
         panel, rows = self.panel, self.panel.usable
         long = (panel.count(rows) > panel.ranks(rows))[panel.units]
         if not long.any():
@@ -117,7 +141,9 @@ class References:
                 "No unit has more rows than effects, so the effects cannot be estimated. Check "
                 "the id column, or supply the effects as first_step."
             )
-        return fit_prior(panel, panel.blocks(long & rows), panel.blocks(~long & rows), self.start)
+        blocks = panel.blocks(long & rows), panel.blocks(~long & rows)
+        self.prior = fit_prior(panel, *blocks, self.start, between)
+        return self.prior
 
     def shrunk(self, rows: Array) -> Modes:
         """Return the posterior modes given the masked rows."""

@@ -16,7 +16,7 @@ from orthofe.arrays import Array, apply_stacked, invert_stacked
 from orthofe.panel.holding import Reader
 
 # Fewer dummies than this are as quick to multiply as they are.
-_SMALLEST_SET = 4
+SMALLEST_SET = 4
 _GLANCE = 200
 _FEW, _LONG = 8, 5_000
 
@@ -52,11 +52,11 @@ def effects_fit(loadings: Array | None, scores: Array, weights: Array) -> Array:
     return spread_over_rows(loadings, apply_stacked(inverse, gather(loadings, scores)))
 
 
-def _disjoint_sets(columns: Sequence[Array]) -> list[dict[int, Array]]:
+def disjoint_sets(columns: Sequence[Array]) -> list[dict[int, Array]]:
     """Group 0/1 columns into sets without a common row; each maps a column to its rows."""
     glanced = [j for j, x in enumerate(columns) if (x[:_GLANCE] ** 2 == x[:_GLANCE]).all()]
     sets: list[tuple[Array, dict[int, Array]]] = []
-    for j in glanced if len(glanced) >= _SMALLEST_SET else ():
+    for j in glanced if len(glanced) >= SMALLEST_SET else ():
         rows = np.flatnonzero(columns[j] != 0)
         if not (len(rows) and (columns[j][rows] == 1).all()):
             continue
@@ -64,7 +64,7 @@ def _disjoint_sets(columns: Sequence[Array]) -> list[dict[int, Array]]:
         if (found := next(free, None)) is None:
             sets.append(found := (np.zeros(len(columns[j]), dtype=bool), {}))
         found[0][rows], found[1][j] = True, rows
-    return [members for _, members in sets if len(members) >= _SMALLEST_SET]
+    return [members for _, members in sets if len(members) >= SMALLEST_SET]
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ class Columns:
 
     def __init__(self, columns: Sequence[Array], dummies: Dummies | None = None) -> None:
         dummies = dummies or Dummies()
-        sets, self.size = _disjoint_sets(columns), len(columns) + dummies.size
+        sets, self.size = disjoint_sets(columns), len(columns) + dummies.size
         coded = [j for members in sets for j in members]
         self.dense_at = np.delete(np.arange(len(columns)), np.array(coded, dtype=int))
         self.coded_at = np.r_[coded, len(columns) : self.size].astype(int)

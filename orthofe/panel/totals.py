@@ -14,19 +14,22 @@ from orthofe.series import Series, as_series, monomials
 class Expansion:
     """A block's effects as series in the user's coordinates, with the powers of their error."""
 
-    def __init__(self, block: Block, request: Averaging, effects: Array, tangent: Array) -> None:
+    def __init__(self, block: Block, request: Averaging, effects: Array, tangent: Any) -> None:
         self.block, self.request, theta, order = block, request, request.theta, request.order
-        effects, tangent = effects[:, block.units], tangent[..., block.units]
+        effects, slopes = effects[:, block.units], request.slopes
+        tangent = tangent[..., block.units] if slopes else None
         panel, ruler = block.panel, block.ruler(theta, effects)
         frame = whitener(ruler)
         self.errors = np.zeros((0, len(block.units)))
         self.error_slopes = np.zeros((0, len(theta), len(block.units)))
-        if order:
+        if order and not slopes:
+            self.errors = block.errors(theta, effects, frame, order)
+        elif order:
             self.errors, self.error_slopes = block.errors_derivative(
                 theta, effects, tangent, frame, order, request.metric
             )
         # One degree more than the order, to differentiate through the reference.
-        self.basis = monomials(len(effects), order + 1)
+        self.basis = monomials(len(effects), max(order + slopes, 1))
         shifted = debiasing.shifted_effects(self.basis, effects, frame)
         origin, origin_slope = panel.origin(theta, block.units)
         origin, to_user = np.broadcast_to(origin, effects.shape), panel.effect_map()
@@ -34,10 +37,10 @@ class Expansion:
             sum((s * float(factor) for s, factor in zip(shifted, row) if factor), start)
             for row, start in zip(to_user, origin)
         ]
-        if np.ndim(origin_slope):
-            tangent = tangent + np.tensordot(np.linalg.inv(to_user), origin_slope, 1)
         self._inverse_frame = np.einsum("ijn,iln->jln", frame, ruler)
-        self.tangent = self.coordinates(tangent)
+        if slopes and np.ndim(origin_slope):
+            tangent = tangent + np.tensordot(np.linalg.inv(to_user), origin_slope, 1)
+        self.tangent = self.coordinates(tangent) if slopes else ()
         self._summed: list[Series] | None = None
 
     def coordinates(self, change: Array) -> Array:
@@ -57,12 +60,14 @@ class Expansion:
         series = as_series(series, self.basis)
         return series.value + debiasing.correction(series, self.errors)
 
-    def total(self, target: Target) -> tuple[Array, Array]:
+    def total(self, target: Target) -> tuple[Array, Any]:
         """Return a target's weighted (groups, units) sums, and the derivative of each group's."""
         effects, rows, request = self.effects_for(target), self.block.rows, self.request
         expanded = as_series(target.expand(request.theta, effects, rows), self.basis)
         weights = request.weights[rows]
         by_unit = expanded.map(lambda term: request.groups.by_unit(term * weights, rows))
+        if not request.slopes:
+            return self.debias(by_unit), 0.0
         slope = request.direct_slope(target, effects, rows, lambda s: weights * self.debias(s))
         for term, error_slope in zip(by_unit.terms[1:], self.error_slopes):
             if term is not None:
@@ -78,7 +83,8 @@ def panel_totals(step: Any, request: Averaging) -> Totals:
     panel, targets, theta, order = step.panel, request.targets, request.theta, request.order
     debiasing.check_size(panel.n_effects, order, int(panel.lengths.max()))
     blocks, rows = panel.blocks(step.regular), np.zeros_like(step.regular)
-    effects, tangent = step.reference.at(theta), step.reference.tangent(theta)
+    effects = step.reference.at(theta)
+    tangent = step.reference.tangent(theta) if request.slopes else None
     sums, jacobian = np.zeros((panel.n_units, request.size)), np.zeros((request.size, len(theta)))
     for whole in blocks:
         if not all(target.through_index for target in targets):

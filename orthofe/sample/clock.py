@@ -39,8 +39,11 @@ def is_time(sample: Sample, ids: Ids) -> bool:
     return len(pd.unique(sample.time)) == len(ids.labels)
 
 
-def dummy_terms(design: Design | None) -> dict[str, Ids]:
-    """Return the terms that hold one column's dummies and nothing else, with that column."""
+def dummy_terms(design: Design | None, interactions: bool = False) -> dict[str, Ids]:
+    """Return the terms that hold one column's dummies and nothing else, with that column.
+
+    ``interactions`` adds those of declared factors, as in ``C(state):C(year)``.
+    """
     if design is None:
         return {}
     found = {}
@@ -52,4 +55,7 @@ def dummy_terms(design: Design | None) -> dict[str, Ids]:
             codes, labels = pd.factorize(design.columns[read[0]], use_na_sentinel=False)
             if len(labels) - len(names) in (0, 1):
                 found[term] = Ids(read[0], codes, labels)
+        elif interactions and re.fullmatch(r"C\([^:]+\)(:C\([^:]+\))+", term):
+            codes, labels = pd.MultiIndex.from_arrays([design.columns[v] for v in read]).factorize()
+            found[term] = Ids(":".join(read), codes, labels.set_names(read))
     return found

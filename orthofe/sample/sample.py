@@ -11,6 +11,7 @@ from scipy import sparse
 from orthofe.arrays import Array
 from orthofe.columns.frame import frame_of, is_bulky, read_column
 from orthofe.columns.ids import Ids
+from orthofe.columns.time import TIME_NAMES
 from orthofe.formula.design import Design
 from orthofe.sample.calendar import Calendar
 
@@ -117,9 +118,14 @@ class Sample:
 
     @property
     def unit(self) -> Ids:
-        """The factor within which lags are taken."""
-        name = self.calendar and self.calendar.unit
-        return next((ids for ids in self.factors if ids.name == name), self.factors[0])
+        """The factor within which lags are taken, or else the one with the most levels."""
+        lagged = self.calendar and self.calendar.unit
+
+        # Names break a tie, so that the order of the effects does not matter.
+        def rank(ids: Ids) -> tuple[Any, ...]:
+            return ids.name != lagged, -len(ids.labels), ids.name.lower() in TIME_NAMES, ids.name
+
+        return min(self.factors, key=rank)
 
     @property
     def id_sets(self) -> list[Ids]:

@@ -14,7 +14,7 @@ from orthofe.arrays import Array
 from orthofe.errors import NoOrthogonalMomentError, OrthoError
 from orthofe.estimation.equation import Order
 from orthofe.estimation.first_step import Effects, Structure
-from orthofe.estimation.fitting import Estimate, Solution, solve_folds
+from orthofe.estimation.fitting import Estimate, Solution
 from orthofe.estimation.problem import Fold, Problem
 from orthofe.estimation.target import Target
 from orthofe.exact.functional.differencing import FunctionalEquation
@@ -25,7 +25,7 @@ from orthofe.panel.prior import PriorRule
 from orthofe.sample.effects import EffectSet
 from orthofe.sample.new_data import NewRows
 from orthofe.sample.sample import Sample
-from orthofe.specs.routes import global_obstacle, route, totals_of
+from orthofe.specs.routes import global_obstacle, route, solve, totals_of
 from orthofe.targets.partial_effects import PartialEffects, TreatmentEffect
 
 _MOST_COUNTS_SHOWN = 3
@@ -54,6 +54,8 @@ class Specification(ABC):
     names: list[str]
     exog: Array
     n_variances = 0
+    # Whether the rows are a part of a larger sample, whose fit adds up those of its parts.
+    on_partitions = False
     linear_in_effects = False
     # Why order="full" does not exist, if the likelihood alone rules it out.
     no_full_moment = ""
@@ -108,8 +110,12 @@ class Specification(ABC):
     def structure(self, by_row: bool) -> Structure:
         """Reduce the model to arrays; ``by_row`` makes rows the observations even in a panel."""
 
-    def problem(self, by_row: bool) -> Problem:
-        """Return the model's estimator at its order."""
+    def structure_for(self, by_row: bool, options: Any) -> Structure:
+        """Return `structure`, or another where a fit's options choose among several."""
+        return self.structure(by_row)
+
+    def problem(self, by_row: bool, options: Any = None) -> Problem:
+        """Return the model's estimator at its order; without options, for supplied effects."""
         works = "Every finite order works" if self.sample.is_panel else "Orders 0, 1 and 2 work"
         if self.order == "full" and self.no_full_moment:
             other = ', or order="global"' if self.is_binary_panel else ""
@@ -117,7 +123,7 @@ class Specification(ABC):
                 f"{self.no_full_moment}, so no informative fully orthogonal moment exists and "
                 f'order="full" is not available. {works}: use order=2, the default{other}.'
             )
-        structure = self.structure(by_row)
+        structure = self.structure_for(by_row, options)
         if self.order == "global" and (needs := global_obstacle(self.likelihood, structure)):
             full = "" if self.no_full_moment else ', and so does "full" where it exists'
             raise NoOrthogonalMomentError(f'order="global" {needs}. {works}{full}: use order=2.')
@@ -160,13 +166,9 @@ class Specification(ABC):
         """Whether averages take order "full", raising where a target has no such moment."""
         return "full" in totals_of(self.likelihood, "panel" if self.sample.is_panel else "crossed")
 
-    def problem_for(self, options: Any, by_row: bool) -> Problem:
-        """Return the estimator for a fit with these options, which may allow a faster route."""
-        return self.problem(by_row)
-
     def solve(self, folds: Sequence[Fold], options: Any, report: Any) -> Solution:
         """Solve one split's equation."""
-        return solve_folds(folds, options.maxiter, options.tol, report)
+        return solve(folds, options.maxiter, options.tol, report)
 
     def estimate(
         self, solutions: Sequence[Solution], observations: Array, options: Any

@@ -183,6 +183,10 @@ class _IndexTarget(Target):
     def through_index(self) -> bool:  # type: ignore[override]
         return self.response.loadings is None
 
+    @property
+    def of_index(self) -> bool:
+        return True
+
 
 @dataclass(frozen=True)
 class Level(_IndexTarget):

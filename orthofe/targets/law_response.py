@@ -8,10 +8,8 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from orthofe.arrays import Array
-from orthofe.crossed.algebra.arrow import dense
 from orthofe.errors import OrthoError
 from orthofe.estimation.subgroups import Debias
 from orthofe.estimation.target import Target
@@ -38,7 +36,7 @@ class Responses:
         self, data: LawRows, base: Response, quantity: str, signs: Array | None = None
     ) -> None:
         self.data, self.base, self.quantity, self.signs = data, base, quantity, signs
-        self.places = Places.of(replace(data, exog=base.exog))
+        self.places = Places(data.law.n_indices, base.exog.shape[1], len(data.law.extra_names), 0)
         self._key: tuple[Any, ...] = (None, None, None)
 
     def visit(self, theta: Array, effects: Sequence[Any], rows: Array) -> None:
@@ -47,14 +45,14 @@ class Responses:
             return
         self._key, self.rows, self.regressors = (theta, effects, rows), rows, self.base.exog[rows]
         self.effects = effects[0] if isinstance(effects[0], tuple) else effects[:1]
-        self.beta, self.periods = np.split(theta[self.places.slots], [self.places.n_regressors], 1)
+        self.beta = theta[self.places.slots]
         self.extras = theta[self.places.extras]
         self._found: dict[int, Any] = {}
 
     def _indices(self, change: Change | None) -> list[Array]:
         data, rows, known = self.data, self.rows, []
-        for beta, periods in zip(self.beta, self.periods):
-            own = self.regressors @ beta + data.periods.times(periods, rows)
+        for beta in self.beta:
+            own = self.regressors @ beta
             known.append(own if self.base.offset is None else own + self.base.offset[rows])
         if self.signs is not None:
             far = data.law.far_index(data.endog[rows], self.signs[rows])
@@ -89,15 +87,6 @@ class Responses:
                 values = [np.log(value) for value in values]
             self._found[id(change)] = values, slopes
         return self._found[id(change)]
-
-    def by_period(self, spread: Any) -> Array:
-        """Sum, by subgroup and period effect, the weights that `Debias.spread` laid out."""
-        periods, count = self.data.periods, self.rows.size
-        total = np.zeros((spread.shape[0], periods.size + 1))
-        for codes in periods.codes:
-            entries = np.ones(count), codes[self.rows.ravel()], np.arange(count + 1)
-            total += dense(spread @ sparse.csr_array(entries, shape=(count, periods.size + 1)))
-        return total[:, :-1]
 
     def in_effects(self, series: Series) -> Series:
         """Turn a series in the indices into one in the effects' variables, which share one unit."""
@@ -165,7 +154,7 @@ class LawTarget(Target):
                 if (along := self.direction) is not None:
                     moved = spread(series.derivative(j))
                     part[:, along.columns] += along.weigh(moved, rows)
-                total[:, slots] += np.hstack([part, own.by_period(weights)])
+                total[:, slots] += part
             for j, slope in own.in_extras(change)[self.output].items():
                 total[:, own.places.extras.start + j] += sign * spread(self._piece(slope)).sum(1)
         return total

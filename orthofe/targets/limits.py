@@ -9,7 +9,7 @@ import numpy as np
 from orthofe.arrays import Array
 from orthofe.estimation.first_step import FAR_INDEX
 from orthofe.estimation.subgroups import Debias
-from orthofe.estimation.target import Target
+from orthofe.estimation.target import Target, Wrapper
 from orthofe.families.density import Density
 from orthofe.series import Series
 
@@ -38,22 +38,17 @@ class WithLimit(Target):
 
 
 @dataclass(frozen=True)
-class AtLimit(Target):
+class AtLimit(Wrapper):
     """A target of all the regressors, far along ``gamma``; theta has only the ``kept`` ones.
 
     ``index`` is the direction in each row, and ``shift`` is added to the effects.
     """
 
-    target: Target
     kept: Array
     gamma: Array
     index: Array
     distance: float = FAR_INDEX
     shift: Array | None = None
-
-    @property
-    def through_index(self) -> bool:  # type: ignore[override]
-        return self.target.through_index
 
     def _at(self, theta: Array, effects: Sequence[Series], rows: Array) -> tuple[Any, ...]:
         whole, count = self.distance * self.gamma, self.kept.sum()

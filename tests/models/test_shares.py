@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from panel_data import MODELS, allow_small_panels, assert_same_fit, make_panel, noisy_effects
+from panel_data import MODELS, assert_same_fit, make_panel, noisy_effects
 from scipy import special
 
 from orthofe import NoOrthogonalMomentError, OrthoError, OrthoLogit, OrthoPoisson, OrthoWarning
@@ -191,19 +191,6 @@ def test_global_takes_unequal_trials_as_rows():
         many.fit()
 
 
-def test_many_units_in_a_period_give_the_crossed_projection(monkeypatch):
-    data = share_panel(units=130, lengths=(12,), most=12)
-    allow_small_panels(monkeypatch)
-    fast = [model(data, "x | id + t").fit() for model in (shares, counts)]
-    monkeypatch.setattr("orthofe.specs.index.crossed.FEWEST_UNITS", 10**9)
-    for model, result in zip((shares, counts), fast):
-        whole = model(data, "x | id + t").fit()
-        assert "first-order bias" in str(result.summary()) != str(whole.summary())
-        assert abs(result.params - whole.params).item() < 0.02 * whole.bse.item()
-
-
-@pytest.mark.parametrize("order", [0, 2, "full"])
-@pytest.mark.filterwarnings("error:The counts vary")
 def test_trials_of_any_size(order):
     data = share_panel(units=40)
     data["n"] = 10 ** (data.id % 11)

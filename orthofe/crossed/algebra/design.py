@@ -40,6 +40,8 @@ class EffectDesign:
     controls : (rows, p) ndarray or sparse matrix, optional
     sizes : sequence of int, optional
         The number of columns in each set, where that is more than the codes show.
+    leader : int, optional
+        Another factor to lead.
     """
 
     def __init__(
@@ -48,6 +50,7 @@ class EffectDesign:
         dyads: tuple[Array, Array] | None = None,
         controls: Any = None,
         sizes: Sequence[int] | None = None,
+        leader: int | None = None,
     ) -> None:
         self.factors = [np.asarray(codes, dtype=np.intp) for codes in factors]
         self.dyads = None if dyads is None else tuple(np.asarray(e, dtype=np.intp) for e in dyads)
@@ -66,7 +69,9 @@ class EffectDesign:
         self.n_rows = len(self.coded[0][0]) if self.coded else controls.shape[0]
         self.n_columns = int(self.starts[-1])
         self.n_coded = int(self.starts[len(self.coded)])
-        self.leader = int(np.argmax(self.sizes[: len(self.factors)])) if self.factors else None
+        if leader is None and self.factors:
+            leader = int(np.argmax(self.sizes[: len(self.factors)]))
+        self.leader = leader
         self.shaft = slice(0, 0) if self.leader is None else self.columns(self.leader)
         self.head = np.delete(np.arange(self.n_columns), self.shaft)
         # The levels of the leading factor, and all the other columns.
@@ -89,7 +94,9 @@ class EffectDesign:
             return last[1]
         dyads = None if self.dyads is None else (self.dyads[0][rows], self.dyads[1][rows])
         controls = None if self.controls is None else self.controls[rows]
-        kept = EffectDesign([codes[rows] for codes in self.factors], dyads, controls, self.sizes)
+        kept = EffectDesign(
+            [codes[rows] for codes in self.factors], dyads, controls, self.sizes, self.leader
+        )
         if masked:
             self._last_subset = rows.copy(), kept
         return kept
@@ -98,7 +105,7 @@ class EffectDesign:
         """Return the design with other controls, or none."""
         sizes = self.sizes[: len(self.coded)] + ([] if controls is None else [controls.shape[1]])
         dyads = None if self.dyads is None else (self.dyads[0], self.dyads[1])
-        return EffectDesign(self.factors, dyads, controls, sizes)
+        return EffectDesign(self.factors, dyads, controls, sizes, self.leader)
 
     @cached_property
     def slots(self) -> list[Array]:

@@ -28,6 +28,15 @@ MOST_COLUMNS, MOST_CELLS, MOST_IN_ALL = 4_000, 25_000_000, 100_000_000
 _KRYLOV_CELLS, _MOST_STEPS = 100_000_000, 1_000
 
 
+def is_within_limits(layout: Layout) -> bool:
+    """Say whether `check_size` allows an arrow."""
+    try:
+        check_size(layout, "", "")
+    except OrthoError:
+        return False
+    return True
+
+
 def check_size(layout: Layout, what: str, remedy: str) -> None:
     """Refuse an arrow that would be too large, in one connected set or in all together."""
     heights, widths = layout.heights, layout.widths

@@ -154,4 +154,4 @@ def exact_totals(step: Any, request: Averaging) -> Totals:
             values[:, local.listed.block.units] += local.at_observed(local.everywhere(function))
         return values
 
-    return unit_totals(by_unit, request.metric, rows)
+    return unit_totals(by_unit, request, rows)

@@ -45,7 +45,7 @@ def global_totals(step: Any, request: Averaging) -> Totals:
         piece = local.piece
         means = _targets(local, request, piece.grid.nodes, local.laws)
         sums[piece.block.units] += np.einsum("mkn,kn->nm", means, local.mean_weights)
-        if size:
+        if size and request.slopes:
             jacobian += piece.target_slopes(request, local.mean_weights)
             jacobian += local.through_laws(*local.with_means(means))
     return Totals(sums, jacobian, _counted(step))

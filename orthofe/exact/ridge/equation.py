@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -69,6 +70,11 @@ class GlobalEquation(Equation):
             return np.full(len(theta), np.nan)
         scores = (piece.score(Local(piece, theta, self.ridge)) for piece in self.pieces)
         return sum((own.sum(axis=1) for own in scores), np.zeros(len(theta)))
+
+    def moved(self, shift: Array) -> Equation:
+        other = copy.copy(self)
+        other.pieces = pieces_of(self.references.moved(shift), self.usage.rows, len(self.start))
+        return other
 
     def _linearize(self, theta: Array, pieces: Sequence[Piece]) -> Linearization:
         scores, jacobian = np.zeros((self.panel.n_units, len(theta))), np.zeros((len(theta),) * 2)

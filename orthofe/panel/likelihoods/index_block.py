@@ -113,7 +113,9 @@ class IndexBlock(Block):
         """Sum rows' derivatives in the index into derivatives in the effects."""
         return Curvature(self.gather(first), self.gather(times_loadings(self.loadings, second)))
 
-    def _row_curvature(self, theta: Array, effects: Array, observed: bool) -> tuple[Array, Array]:
+    def row_curvature(
+        self, theta: Array, effects: Array, observed: bool = False
+    ) -> tuple[Array, Array]:
         """Return the rows' scores in the index, and their observed or expected information."""
         family, index = self.family(theta), self.index(theta, effects)
         if observed or family.canonical:
@@ -124,7 +126,7 @@ class IndexBlock(Block):
         return self.weigh(first), self.weigh(second)
 
     def curvature(self, theta: Array, effects: Array) -> Curvature:
-        return self.effects_curvature(*self._row_curvature(theta, effects, observed=True))
+        return self.effects_curvature(*self.row_curvature(theta, effects, observed=True))
 
     def _with_cross(self, theta: Array, first: Array, second: Array, observed: bool) -> Curvature:
         joint = self.effects_curvature(first, second)
@@ -132,10 +134,10 @@ class IndexBlock(Block):
         return joint
 
     def cross_curvature(self, theta: Array, effects: Array) -> Curvature:
-        return self._with_cross(theta, *self._row_curvature(theta, effects, True), True)
+        return self._with_cross(theta, *self.row_curvature(theta, effects, True), True)
 
     def joint_curvature(self, theta: Array, effects: Array, observed: bool) -> Curvature:
-        first, second = self._row_curvature(theta, effects, observed)
+        first, second = self.row_curvature(theta, effects, observed)
         joint = self._with_cross(theta, first, second, observed)
         joint.theta_score = self.regressors.by_unit(first)
         weighted = second * self.weights if self.panel.weighted else second
@@ -143,7 +145,7 @@ class IndexBlock(Block):
         return joint
 
     def row_scores(self, theta: Array, effects: Array) -> Array:
-        score = self._row_curvature(theta, effects, observed=True)[0]
+        score = self.row_curvature(theta, effects, observed=True)[0]
         return np.concatenate([times_loadings(self.loadings, score), self.exog * score])
 
     def ruler(self, theta: Array, effects: Array, information: Array | None = None) -> Array:
@@ -222,6 +224,10 @@ class IndexBlock(Block):
 
     def score(self, theta: Array, effects: Array, order: int) -> Array:
         return self.regressors.by_unit(self.residuals(theta, effects, order))
+
+    def score_by_rows(self, theta: Array, effects: Array, order: int) -> tuple[Array, Array]:
+        residuals = self.residuals(theta, effects, order)
+        return self.regressors.by_unit(residuals), residuals
 
     def moment(self, theta: Array, effects: Array, order: int) -> Array:
         residuals = self.residuals(theta, effects, order)

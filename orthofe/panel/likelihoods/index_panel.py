@@ -25,6 +25,10 @@ class CentredPanel(Panel):
     concave = takes_row_weights = True
     exog: Array
     offset: Array | None
+    has_intercept = True
+    # Regressors whose unit means the working prior ignores, and other means that it reads.
+    _ignored: Any = []
+    _further: Sequence[Array] = ()
 
     def _centre(self, layout: Columns, separated: Array | None, centred: Any) -> None:
         """Take the regressors, with their ``levels`` in each unit's rows that are not separated."""
@@ -38,13 +42,54 @@ class CentredPanel(Panel):
         if self.offset is not None and centred:
             self.offset_level = self.unit_means(self.offset)
 
+    @property
+    def slots(self) -> Array:
+        """The (indices, regressors) places of each index's coefficients in theta."""
+        return np.arange(self.layout.size)[None]
+
+    def index_scale(self, theta: Array) -> float:
+        """Return the `moment_scale` of a score in the index."""
+        return 1.0
+
+    def index_spread(self, theta: Array) -> float:
+        """Return a change of the index that matters about as much as one does in a logit."""
+        return 1.0
+
     def covariates(self) -> list[Array]:
         return [] if self.offset is None else [self.offset]
 
     def covariate_means(self) -> tuple[Array, Array]:
         means, sizes = super().covariate_means()
-        means = np.vstack([self._means, means]) if len(means) else self._means
-        return means, np.r_[self.layout.magnitudes, sizes]
+        if len(means) or len(self._ignored) or self._further:
+            means = np.vstack([self._means, means, *self._further])
+            means[self._ignored] = 0.0
+        else:
+            means = self._means
+        return means, np.r_[self.layout.magnitudes, sizes, np.ones(len(self._further))]
+
+    def with_factors(self, penalty: Array | None, ignored: Array) -> Any:
+        """Return the panel with a penalty, and without some regressors' means in its prior."""
+        panel = copy.copy(self)
+        panel.penalty, panel._ignored, panel._recent = penalty, ignored, self._recent
+        return panel
+
+    def with_covariates(self, means: Sequence[Array]) -> Any:
+        """Return the panel whose working prior also reads these unit means of dummies."""
+        panel = copy.copy(self)
+        panel._further, panel._recent = means, self._recent
+        return panel
+
+    def centred(self, shift: Array) -> Array:
+        """Take from (indices, rows) offsets the means that the units' intercepts would absorb."""
+        if not self.has_intercept:
+            return shift
+        return np.array([own - self.unit_means(own)[self.units] for own in shift])
+
+    def moved(self, shift: Array) -> Any:
+        """Return the panel with (indices, rows) offsets added, and effects in the same terms."""
+        panel, own = copy.copy(self), shift[0] if len(shift) == 1 else shift
+        panel.offset = own if self.offset is None else self.offset + own
+        return panel
 
     def uncentred(self) -> Panel:
         panel = copy.copy(self)
@@ -52,10 +97,8 @@ class CentredPanel(Panel):
         return panel
 
     def shifted(self, shift: Array) -> Any:
-        """Return the panel with more in its offset, and its effects in the same coordinates."""
-        panel = copy.copy(self)
-        panel.offset = shift if self.offset is None else self.offset + shift
-        return panel
+        """Return the panel with an offset that is counted in a probit's units."""
+        return self.moved(shift[None])
 
 
 class IndexPanel(CentredPanel):
@@ -81,12 +124,13 @@ class IndexPanel(CentredPanel):
             self.whitened = loadings @ self._map
             fit = self.whitened.mean(axis=0)
             self.constant = fit * np.allclose(self.whitened @ fit, 1.0, rtol=1e-9, atol=0)
+        self.has_intercept = bool(self.constant.any())
         self._separated: tuple[Array, Array] | None = None
         self.keeps_information = loadings is None and family.canonical
         # Where the estimates read no first step, users expect the weighted MLE's effects.
         self.weighs_likelihood = self.profiled or family.linear
         variances = [np.broadcast_to(0.0, len(units))] * self.n_variances
-        self._centre(Columns([*exog.T, *variances], dummies), data.separated, self.constant.any())
+        self._centre(Columns([*exog.T, *variances], dummies), data.separated, self.has_intercept)
         self.starting_theta = np.zeros(self.layout.size)
         self.starting_effects = np.zeros(len(self._map))
         if family.multiplicative:

@@ -53,7 +53,7 @@ class LawBlock(Block):
         super().__init__(panel, units, rows)
         self.offset = None
         if panel.offset is not None:
-            self.offset = panel.offset[rows] - panel.offset_level[units]
+            self.offset = panel.offset[..., rows] - panel.offset_level[units]
 
     @gathered
     def law(self) -> Any:
@@ -220,27 +220,40 @@ class LawBlock(Block):
         return np.hstack([own.errors for own in parts]) * self._in_frame(frame, order)
 
     def instrumented(self, residuals: Array, information: Any) -> Array:
-        """Turn rows' residuals into the units' (k, units) moments.
+        """Weigh the rows' residuals, whose products with the regressors are then the moments.
 
         With weights that vary within units, the instruments are centred under the weights times
         the (p + m, p, rows, units) information, so that no regressor's zero matters.
         """
         if self.row_weights is None:
-            return self.in_theta(residuals)
-        weighted = residuals * self.row_weights
-        joint = self._with_cross(weighted, information * self.row_weights)
-        shift = apply_stacked(invert_stacked(joint.information), joint.score)
-        return self.in_theta(weighted) - np.einsum("pkn,pn->kn", joint.cross, shift)
+            return residuals
+        weighted, information = residuals * self.row_weights, information * self.row_weights
+        size = self.panel.n_effects
+        inverse = invert_stacked(information[:size].sum(axis=2))
+        shift = apply_stacked(inverse, weighted[:size].sum(axis=1))
+        return weighted - np.einsum("vptn,pn->vtn", information, shift)
 
     def score(self, theta: Array, effects: Array, order: int) -> Array:
-        parts = [b._score(b.at(theta, effects[:, s]), order) for b, s in self._parts(order)]
-        return np.hstack(parts) * self.panel.moment_scale(theta)[:, None]
+        return self.score_by_rows(theta, effects, order)[0]
 
-    def _score(self, at: tuple[Array, Array, Array], order: int) -> Array:
+    def score_by_rows(self, theta: Array, effects: Array, order: int) -> tuple[Array, Array]:
+        parts = [
+            (b, b._residuals(b.at(theta, effects[:, s]), order)) for b, s in self._parts(order)
+        ]
+        scores = np.hstack([part.in_theta(own) for part, own in parts])
+        residuals = np.hstack([own[0] for _, own in parts]) * self.panel.index_scale(theta)
+        return scores * self.panel.moment_scale(theta)[:, None], residuals
+
+    def _residuals(self, at: tuple[Array, Array, Array], order: int) -> Array:
         if not order:
-            return self.in_theta(self.weighing().weigh(self.law.terms(*at, 1).score))
+            return self.weighing().weigh(self.law.terms(*at, 1).score)
         own = self._project(at, order)
         return self.instrumented(own.residuals(own.terms), own.terms.drift[:, : len(at[1])])
+
+    def row_curvature(self, theta: Array, effects: Array) -> tuple[Array, Array]:
+        """Return the rows' scores in one index, and their expected information."""
+        terms = self.law.terms(*self.at(theta, effects), 1)
+        return self.weigh(terms.score[0]), self.weigh(terms.drift[0, 0])
 
     def _row_slopes(self, function: Any, at: tuple[Array, Array, Array], value: Array) -> Array:
         """Differentiate a function of the law's arguments in each index and extra parameter."""

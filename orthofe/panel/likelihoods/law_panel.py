@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -75,7 +75,7 @@ class LawPanel(CentredPanel):
         self.data, self.law, self.offset, law = data, data.law, data.offset, data.law
         self.exog = data.exog
         self._centre(Columns(list(data.exog.T), data.periods), data.separated, True)
-        self.slots, self.extras = Places.of(data).slots, Places.of(data).extras
+        self.extras = Places.of(data).extras
         self.starting_effects = np.zeros(law.n_indices)
         self.starting_theta = np.zeros(self.slots.size + len(law.extra_names))
         self.starting_theta[self.extras] = law.start(data.endog, self.unit_means(data.endog)[units])
@@ -99,6 +99,22 @@ class LawPanel(CentredPanel):
         beta = invert_stacked((gram + floor)[..., None])[..., 0] @ right
         if freedom > 5 * len(slots) and (left := squares - beta @ right) > 1e-12 * squares:
             self.starting_theta[slots], self.starting_theta[self.extras] = beta, left / freedom
+
+    @cached_property
+    def slots(self) -> Array:
+        return Places.of(self.data).slots
+
+    def index_scale(self, theta: Array) -> float:
+        return float(self.law.scale(theta[self.extras])[0])
+
+    def index_spread(self, theta: Array) -> float:
+        return self.law.spread(theta[self.extras])
+
+    def lacking(self, rows: Array) -> Array:
+        lacking = super().lacking(rows)
+        for block in self.blocks(rows):
+            lacking[block.units] = block.law.absent(block.endog).any(axis=0)
+        return lacking
 
     @property
     def n_outcomes(self) -> int:

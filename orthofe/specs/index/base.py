@@ -11,18 +11,24 @@ import numpy as np
 
 from orthofe.arrays import Array
 from orthofe.estimation.equation import Order
-from orthofe.estimation.first_step import Effects
+from orthofe.estimation.first_step import Effects, Structure
 from orthofe.estimation.fitting import Estimate, Solution
 from orthofe.estimation.problem import Problem
 from orthofe.estimation.target import Target
 from orthofe.estimation.two_stage import RowInformation
+from orthofe.families import Family
+from orthofe.identify.screen import effect_design
+from orthofe.panel.effects import PanelEffects
+from orthofe.panel.regressors import Dummies
 from orthofe.sample.effects import EffectSet
 from orthofe.sample.lags import lag_warnings
 from orthofe.sample.new_data import NewRows
 from orthofe.sample.sample import Sample
 from orthofe.specs.base import Specification
+from orthofe.specs.index.factors import structure_of
 from orthofe.specs.index.instruments import Stage
 from orthofe.specs.index.linear_index import LinearIndex
+from orthofe.specs.routes import has_few_periods
 from orthofe.targets.partial_effects import PartialEffects, TreatmentEffect
 
 
@@ -30,6 +36,8 @@ class IndexBased(Specification):
     """A likelihood of a linear ``index``, after a first ``stage`` if there are instruments."""
 
     index: LinearIndex
+    # The family of a model that has an exact projection on crossed effects.
+    crossed_family: Family | None = None
 
     def __init__(self, sample: Sample, order: Order, stage: Stage | None = None) -> None:
         super().__init__(sample if stage is None else stage.sample, order)
@@ -66,8 +74,22 @@ class IndexBased(Specification):
     def check_estimable(self) -> None:
         self.index.check_estimable(by_likelihood=self.order in (0, 1))
 
-    def problem(self, by_row: bool) -> Problem:
-        problem = super().problem(by_row)
+    @abstractmethod
+    def unit_effects(self, dummies: Dummies, by_row: bool) -> PanelEffects:
+        """Return the unit's effects, in a panel whose theta ends with those of the dummies."""
+
+    def structure(self, by_row: bool) -> Structure:
+        return self.structure_for(by_row, None)
+
+    def structure_for(self, by_row: bool, options: Any) -> Structure:
+        return structure_of(self, by_row, options)
+
+    @property
+    def has_panel_form(self) -> bool:
+        return self.sample.is_panel or has_few_periods(effect_design(self.sample))
+
+    def problem(self, by_row: bool, options: Any = None) -> Problem:
+        problem = super().problem(by_row, options)
         if self.stage is not None:
             self.stage.check_problem(problem)
         return problem

@@ -11,13 +11,14 @@ import numpy as np
 from orthofe.arrays import Array
 from orthofe.errors import OrthoError, listed
 from orthofe.estimation.equation import Order
-from orthofe.estimation.first_step import Effects, Structure
+from orthofe.estimation.first_step import Effects
 from orthofe.estimation.target import Target
 from orthofe.identify import screen
 from orthofe.panel.effects import PanelEffects
 from orthofe.panel.likelihoods.dynamic_panel import DynamicPanel, lags_of_states, states_of
+from orthofe.panel.regressors import Dummies
 from orthofe.sample.binding import Bound
-from orthofe.sample.lags import lag_names, lagged_outcomes, lags_in, previous_rows, within_spells
+from orthofe.sample.lags import lag_names, lagged_outcomes, lags_in, previous_rows
 from orthofe.sample.new_data import NewRows, SampleRows
 from orthofe.sample.sample import Sample
 from orthofe.specs.index.feedthrough import held_lags
@@ -87,16 +88,19 @@ class DynamicSpecification(IndexSpecification):
         return {**super().settings(), "clock": self._clock, "lags": self.n_lags}
 
     def _within(self, columns: Sample) -> list[Array]:
-        within, spells = super()._within(columns), (self._previous < 0).sum()
         # Above order 0 each run of consecutive rows is projected on its own.
-        if self.order == 0 or spells in (len(self.sample.factors[0].labels), len(self.sample)):
-            return within
-        return [within_spells(columns, screen.informative(self._whole))]
+        if self.order == 0 or (self._previous < 0).sum() in (
+            len(columns.unit.labels),
+            len(columns),
+        ):
+            return super()._within(columns)
+        boundary, usable = self.family.boundary(columns.endog), self._whole.usable
+        return [screen.within_spells(columns, screen.finite_rows(columns, boundary, usable))]
 
-    def structure(self, by_row: bool) -> Structure:
+    def unit_effects(self, dummies: Dummies, by_row: bool) -> PanelEffects:
         sample, rows = self.sample, self.rows
         assert sample.time is not None
-        panel = DynamicPanel(rows, sample.unit.codes, sample.time, self.n_lags)
+        panel = DynamicPanel(rows, sample.unit.codes, sample.time, self.n_lags, dummies)
         return _DynamicEffects(panel, by_row)
 
     def working_values(self, fold: Any) -> dict[str, Any]:

@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 
 from orthofe.arrays import Array
-from orthofe.crossed.outcome_periods import OutcomePeriods, read_periods
 from orthofe.errors import OrthoError, listed
 from orthofe.estimation.equation import Order
-from orthofe.estimation.first_step import Effects, Structure
+from orthofe.estimation.first_step import Effects
 from orthofe.estimation.fitting import Estimate, Solution
 from orthofe.estimation.target import Target
 from orthofe.estimation.two_stage import RowInformation
@@ -22,7 +21,7 @@ from orthofe.families import FAMILIES, Gaussian
 from orthofe.families.laws import Law, Multinomial, NegativeBinomial, Ordered, Tobit, of_category
 from orthofe.identify import screen
 from orthofe.identify.category_screen import check_choices, check_cuts
-from orthofe.panel.law_effects import LawEffects
+from orthofe.panel.effects import PanelEffects
 from orthofe.panel.likelihoods.law_panel import LawPanel, LawRows
 from orthofe.panel.regressors import Dummies
 from orthofe.sample.censoring import both_limits, check_limits, check_order
@@ -71,7 +70,7 @@ class LawSpecification(IndexBased):
             self.no_full_moment = (
                 f"The {self.law.title} has no sufficient statistic for its effects"
             )
-        self.units = max(sample.factors, key=lambda ids: len(ids.labels)).codes
+        self.units = sample.unit.codes
         boundary = self.law.joint_boundary(sample.endog, self.units)
         within, reach = partial(screen.within_by_boundary, boundary), self.law.reach(sample.endog)
         # Targets are of the index itself, until `completed` turns them into the law's.
@@ -84,10 +83,6 @@ class LawSpecification(IndexBased):
         self.usable = (
             np.ones(len(sample), bool) if index.separated is None else index.separated == 0
         )
-        self.periods = None
-        if not sample.is_panel:
-            design = screen.effect_design(sample)
-            self.periods = read_periods(design, self.law.n_indices, boundary, self.usable)
 
     def settings(self) -> dict[str, Any]:
         return self._law | super().settings()
@@ -105,18 +100,13 @@ class LawSpecification(IndexBased):
         other.quantity = quantity
         return other
 
-    @property
-    def _rows(self) -> LawRows:
-        sample, periods = self.sample, self.periods
-        dummies = Dummies() if periods is None else periods.dummies
+    def _rows(self, dummies: Dummies) -> LawRows:
+        sample = self.sample
         arrays = sample.endog, self.exog, sample.offset, sample.weights, self.index.separated
         return LawRows(self.law, *arrays, dummies)
 
-    def structure(self, by_row: bool) -> Structure:
-        panel = LawPanel(self._rows, self.units)
-        if self.periods is None:
-            return LawEffects(panel, by_row)
-        return OutcomePeriods(self.periods, panel, by_row)
+    def unit_effects(self, dummies: Dummies, by_row: bool) -> PanelEffects:
+        return PanelEffects(LawPanel(self._rows(dummies), self.units), by_row)
 
     def check_estimable(self) -> None:
         super().check_estimable()
@@ -224,7 +214,7 @@ class LawSpecification(IndexBased):
         return RowInformation(own[0], own[1:].T, law.extra_information(index, extras, weights))
 
     def completed(self, targets: Mapping[str, Target]) -> Mapping[str, Target]:
-        translate, labels = Translator(self._rows, self.quantity), self.law.labels
+        translate, labels = Translator(self._rows(Dummies()), self.quantity), self.law.labels
         if labels is None:
             return {name: translate(target, 0) for name, target in targets.items()}
         return {

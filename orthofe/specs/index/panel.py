@@ -1,4 +1,4 @@
-"""The specification of a logit, probit, Poisson or linear model with one panel id."""
+"""The specification of a logit, probit, Poisson or linear model."""
 
 from __future__ import annotations
 
@@ -10,14 +10,16 @@ import numpy as np
 from orthofe.arrays import Array
 from orthofe.errors import OrthoError
 from orthofe.estimation.equation import Order
-from orthofe.estimation.first_step import Effects, Structure
+from orthofe.estimation.first_step import Effects
 from orthofe.estimation.fitting import Solution
 from orthofe.estimation.problem import Fold
 from orthofe.estimation.two_stage import RowInformation
-from orthofe.families import FAMILIES, Gaussian, IndexRows, for_outcomes
+from orthofe.families import FAMILIES, Family, Gaussian, IndexRows, for_outcomes
 from orthofe.identify import screen
 from orthofe.identify.spells import single_spell_warnings
 from orthofe.panel.effects import PanelEffects
+from orthofe.panel.likelihoods.index_panel import IndexPanel
+from orthofe.panel.regressors import Dummies
 from orthofe.sample.new_data import NewRows, SampleRows
 from orthofe.sample.sample import Sample
 from orthofe.specs.index import shares
@@ -96,8 +98,23 @@ class IndexSpecification(IndexBased):
         """Return the panel, or the crossed effects, with the regressors that were kept."""
         return self._whole if self.index.kept.all() else screen.effects_of(self.sample, self.rows)
 
-    def structure(self, by_row: bool) -> Structure:
-        return PanelEffects(self._kept(), by_row)
+    @property
+    def crossed_family(self) -> Family | None:  # type: ignore[override]
+        return self.family if self.likelihood in ("index", "linear") else None
+
+    def crossed_effects(self) -> Any:
+        """Return the effects of a sample that is no panel, for the projection on all of them."""
+        return self._kept()
+
+    def unit_effects(self, dummies: Dummies, by_row: bool) -> PanelEffects:
+        if self.sample.is_panel:
+            return PanelEffects(self._kept(), by_row)
+        return PanelEffects(IndexPanel(self.rows, self.sample.unit.codes, dummies), by_row)
+
+    def default_target_order(self) -> int:
+        few = self.has_panel_form and self.order not in (0, 1, 2)
+        crossed = self.structure(False) if few and not self.sample.is_panel else None
+        return 3 if self.sample.is_panel or isinstance(crossed, PanelEffects) else 2
 
     def solve(self, folds: Sequence[Fold], options: Any, report: Any) -> Solution:
         shares.check_covariance(self.family, options.cov_type)

@@ -10,20 +10,25 @@ from typing import Any
 import numpy as np
 
 from orthofe.arrays import Array, is_nested
-from orthofe.crossed.algebra import EffectDesign, residualize
-from orthofe.crossed.periods import PeriodEffects, Periods
 from orthofe.errors import OrthoError, listed
 from orthofe.estimation.equation import Order
-from orthofe.estimation.first_step import Effects, Structure
+from orthofe.estimation.first_step import Effects
 from orthofe.estimation.fitting import Estimate, Solution
 from orthofe.estimation.problem import Fold, Problem
 from orthofe.estimation.target import Target
 from orthofe.identify import screen
 from orthofe.panel.effects import PanelEffects
+from orthofe.panel.regressors import Dummies
 from orthofe.panel.sequential.equation import SequentialFold, SequentialProblem
 from orthofe.panel.sequential.panel import SequentialPanel, Timing
 from orthofe.panel.sequential.widening import widening
-from orthofe.sample.lags import lag_names, lagged_outcomes, lags_in, previous_rows, spells_of
+from orthofe.sample.lags import (
+    lag_names,
+    lagged_outcomes,
+    lags_in,
+    previous_rows,
+    spells_of,
+)
 from orthofe.sample.new_data import NewRows, SampleRows
 from orthofe.sample.sample import Sample
 from orthofe.specs.index.linear_index import LinearIndex
@@ -35,7 +40,6 @@ from orthofe.targets.partial_effects import PartialEffects, TreatmentEffect
 _WEAK = 10
 # Errors that need widening by more than this draw a warning.
 _BENT = 1.5
-_MOST_LEVELS, _MOST_ENTRIES = 3_000, 100_000_000
 
 
 class SequentialSpecification(IndexSpecification):
@@ -86,16 +90,14 @@ class SequentialSpecification(IndexSpecification):
         if self.predetermined or self.is_static:
             return super()._within(columns)
         # Each run of consecutive rows is projected on its own.
-        spells = spells_of(columns)
-        if spells.max() + 1 in (len(columns.unit.labels), len(columns)):
+        if spells_of(columns).max() + 1 in (len(columns.unit.labels), len(columns)):
             return super()._within(columns)
-        others = [ids.codes for ids in columns.factors if ids is not columns.unit]
-        return [residualize(EffectDesign([spells, *others]), columns.exog)]
+        return [screen.within_spells(columns, np.ones(len(columns), dtype=bool))]
 
-    def structure(self, by_row: bool) -> Structure:
+    def unit_effects(self, dummies: Dummies, by_row: bool) -> PanelEffects:
         sample, rows = self.sample, self.rows
         if self.is_static or not self._moved:
-            return super().structure(by_row) if sample.is_panel else self._kept()
+            return super().unit_effects(dummies, by_row)
         assert sample.time is not None
         assert sample.calendar is not None
         if self.n_variances:
@@ -106,36 +108,21 @@ class SequentialSpecification(IndexSpecification):
         known = all(sample.calendar.shifts.get(name, (name, 0))[1] >= -1 for name in dated)
         moved = np.flatnonzero(np.isin(self.regressors, self._moved))
         timing = Timing(sample.time, moved[len(moved) - self.n_lags :], moved, known)
-        if sample.is_panel:
-            return PanelEffects(SequentialPanel(rows, sample.unit.codes, timing), by_row)
-        periods = self._periods()
-        panel = SequentialPanel(rows, sample.unit.codes, timing, periods.dummies)
-        return PeriodEffects(periods, panel, by_row)
+        return PanelEffects(SequentialPanel(rows, sample.unit.codes, timing, dummies), by_row)
 
-    def _periods(self) -> Periods:
-        factors, unit = self.sample.factors, self.sample.unit
-        levels = sum(len(ids.labels) for ids in factors if ids is not unit)
-        if levels > _MOST_LEVELS or levels * len(unit.labels) > _MOST_ENTRIES:
-            raise OrthoError(
-                f"With lags or feedback, the factors beside {unit.name!r} may have "
-                f"{_MOST_LEVELS:,} levels, and {_MOST_ENTRIES:,} levels times units; they have "
-                f"{levels:,}. Use coarser ones."
-            )
-        design = screen.effect_design(self.sample)
-        if factors[design.leader] is not unit:
-            leader = [ids is unit for ids in factors].index(True)
-            design = EffectDesign(design.factors, leader=leader)
-        return Periods(design, self._whole.boundary, self._whole.usable)
-
-    def problem(self, by_row: bool) -> Problem:
+    def problem(self, by_row: bool, options: Any = None) -> Problem:
         if self.is_static or not self._moved:
-            return route(self._static, self.structure(by_row), self.order, self.linear_in_effects)
+            static = copy.copy(self)
+            static.likelihood = self._static
+            return IndexSpecification.problem(static, by_row, options)
+        structure = self.structure_for(
+            by_row if options is None else self._by_row(options), options
+        )
         # Where a moment exists it is exact, so all the orders from there on are one.
-        return SequentialProblem(**vars(route(self.likelihood, self.structure(by_row), 2, False)))
+        return SequentialProblem(**vars(route(self.likelihood, structure, 2, False)))
 
-    def problem_for(self, options: Any, by_row: bool) -> Problem:
-        if self.is_static or not self._moved:
-            return self.problem(by_row)
+    def _by_row(self, options: Any) -> bool:
+        """Refuse the options that these moments lack, and say if a cluster cuts across units."""
         supplied = not isinstance(options.first_step, str)
         if options.splitting.rule is not None or supplied:
             raise OrthoError(
@@ -158,7 +145,7 @@ class SequentialSpecification(IndexSpecification):
                 "With lags or feedback a unit's moment ties its rows together, so one dimension of "
                 f"the clusters must hold whole units. Add {self.sample.unit.name!r} to cluster."
             )
-        return self.problem(not all(whole))
+        return not all(whole)
 
     def default_first_step(self, split: bool) -> str:
         if self.likelihood == "autoregression" and not self.is_static:

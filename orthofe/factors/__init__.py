@@ -1,0 +1,1 @@
+"""Factors beside the unit: their effects are parameters of the panel, corrected for their noise."""

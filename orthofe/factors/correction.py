@@ -1,0 +1,138 @@
+"""The one correction for the noise in the smaller factors' effects, in moments and in averages."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from orthofe.arrays import Array, solve_scaled, total_by
+from orthofe.estimation.equation import Linearization
+from orthofe.estimation.fitting import Solution, solve_folds
+from orthofe.estimation.problem import Fold
+from orthofe.estimation.target import Averaging, Offsets, Totals
+from orthofe.factors import leading
+from orthofe.factors.leverage import left_out
+from orthofe.factors.noise import STEP, LevelMatrix, Noise, exact_noise, unit_signs
+
+Sums = Callable[[Any, Averaging], Totals]
+_MOST_DIRECTIONS = 64
+
+
+@dataclass(frozen=True)
+class Correction:
+    """The bias that a `Noise` causes. ``leading`` says that its closed form is accurate enough.
+
+    ``influence`` is each unit's on theta through the effects, for targets that read them there.
+    """
+
+    noise: Noise
+    leading: bool = False
+    influence: Callable[[], Array] | None = None
+
+    def of_moment(self, fold: Fold, theta: Array) -> Array:
+        """Return the bias of a fold's moments."""
+        if self.leading:
+            return leading.moment_bias(fold.step, theta, self.noise)
+        equation = fold.equation
+        value = equation.moment(theta)
+        return self.noise.bias(lambda shift: equation.moved(shift).moment(theta), value)
+
+    def of_totals(self, step: Any, request: Averaging, sums: Sums, totals: Totals) -> Array:
+        """Return the bias of each unit's contributions to ``totals``, which ``sums`` gave."""
+        targets, request = request.targets, replace(request, slopes=False)
+        if not all(target.of_index for target in targets):
+            return self._through_theta(step, request, sums, totals.contributions)
+        if self.leading and all(t.through_index and not t.reads_other_rows for t in targets):
+            return leading.totals_bias(step, request, self.noise)
+        return self.noise.bias(moved_sums(step, request, sums), totals.contributions)
+
+    def _through_theta(self, step: Any, request: Averaging, sums: Sums, value: Array) -> Array:
+        """Move all the units together, along directions that span their influences."""
+        assert self.influence is not None
+        influence, total = self.influence(), np.zeros(value.shape)
+        if self.noise.n_directions <= _MOST_DIRECTIONS:
+            weights = np.linalg.svd(influence, full_matrices=False)[0][:, : self.noise.n_directions]
+        else:
+            weights = unit_signs(len(influence), _MOST_DIRECTIONS)
+        for own in weights.T:
+            thetas = (request.theta + sign * STEP * (own @ influence) for sign in (1, -1))
+            up, down = (sums(step, replace(request, theta=t)).contributions for t in thetas)
+            total += own[:, None] * (up - down) / (2 * STEP) + (up + down - 2 * value) / 2 / STEP**2
+        return total
+
+
+def moved_sums(step: Any, request: Averaging, sums: Sums) -> Callable[[Array], Array]:
+    """Return the units' contributions as a function of (indices, rows) offsets."""
+
+    def moved(shift: Array) -> Array:
+        offsets = Offsets.of(shift)
+        targets = [target.shifted(offsets) for target in request.targets]
+        own = replace(request, targets=targets, slopes=False)
+        return sums(step.moved(shift), own).contributions
+
+    return moved
+
+
+def solve_carried(folds: Sequence[Fold], *options: Any) -> Solution:
+    """Solve an equation whose theta holds the effects, and take off the bias of their noise."""
+    solution, structure = solve_folds(folds, *options), folds[0].problem.structure
+    if not (structure.corrected and solution.converged):
+        return solution
+    theta, result, panel = solution.theta, solution.linearization, structure.panel
+    if panel.n_variances:
+        return replace(solution, theta=_with_freedom(folds, theta))
+    bias = np.zeros(len(theta)) if panel.penalty is None else -panel.penalty @ theta
+    if structure.is_noisy:
+        own = panel.slots[:, structure.factors.columns].ravel()
+        inverse = solve_scaled(result.jacobian[np.ix_(own, own)], np.eye(len(own)))
+        scores = result.scores[:, own]
+        if structure.by_row:
+            scores = total_by(panel.units, scores, panel.n_units)
+
+        def influence() -> Array:
+            whole = np.zeros((len(scores), len(theta)))
+            whole[:, own] = -scores @ inverse.T
+            return whole
+
+        noise = exact_noise(panel, structure.factors, inverse, scores)
+        for fold in folds:
+            fold.step.correction = Correction(noise, structure.has_closed_form, influence)
+            bias += fold.step.correction.of_moment(fold, theta)
+        if panel.profiled and len(folds) == 1:
+            result = _with_leverage(folds[0], theta, result, inverse)
+    moved = admissible_move(panel, theta, -solution.solve_bread(bias))
+    return replace(solution, theta=moved, linearization=result)
+
+
+def _with_freedom(folds: Sequence[Fold], theta: Array) -> Array:
+    """Correct a linear model, where only the variance has a bias, and that is known exactly."""
+    structure, rows = (
+        folds[0].problem.structure,
+        np.any([fold.usage.rows for fold in folds], axis=0),
+    )
+    freedom = rows.sum() - structure.n_effects(rows, folds[0])
+    return np.r_[theta[:-1], theta[-1] * freedom / max(freedom - structure.n_parameters, 1)]
+
+
+def admissible_move(panel: Any, theta: Array, move: Array) -> Array:
+    """Add as much of a correction as keeps cut points in order and variances positive."""
+    shares = (share for share in 0.5 ** np.arange(10) if panel.admissible(theta + share * move))
+    share = next(shares, None)
+    return theta if share is None else theta + share * move
+
+
+def _with_leverage(
+    fold: Fold, theta: Array, result: Linearization, inverse: Array
+) -> Linearization:
+    equation: Any = fold.equation
+    structure, score = fold.problem.structure, equation.score
+    factors, scores = structure.factors, np.zeros((structure.panel.n_units, len(theta)))
+    information = LevelMatrix(factors, -(factors.table @ (factors.table @ inverse).T))
+    residuals = left_out(score.blocks, score.by_rows(theta)[1], information)
+    for block in score.blocks:
+        scores[block.units] = block.regressors.by_unit(residuals[block.rows]).T
+    scores = structure.scores_by_observation(fold, theta, replace(result, scores=scores))
+    return replace(result, scores=scores)

@@ -1,0 +1,104 @@
+"""Targets of a model with absorbed factors, as targets of the panel that carries their effects."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from orthofe.arrays import Array
+from orthofe.estimation.subgroups import Debias
+from orthofe.estimation.target import Offsets, Target, Wrapper
+from orthofe.factors.absorbed import Absorbed
+from orthofe.series import Series, as_series
+
+
+class Carried:
+    """The absorbed effects at the end of theta. Targets on the same rows share its work."""
+
+    def __init__(self, absorbed: Absorbed, k: int, n_indices: int) -> None:
+        self.n_indices = n_indices
+        self.absorbed, self.k, self._theta = absorbed, k, np.empty(0)
+
+    def split(self, theta: Array) -> tuple[Array, Offsets]:
+        """Return the model's own parameters, and what the effects add to the index."""
+        if theta is not self._theta:
+            dummies, by_index = self.absorbed.dummies, np.split(theta[self.k :], self.n_indices)
+            offsets = Offsets(lambda rows: [dummies.times(own, rows) for own in by_index])
+            self._theta, self._parts = theta, (theta[: self.k], offsets)
+        return self._parts
+
+    def separate(self, theta: Array, effects: Sequence[Series], rows: Array) -> list[Series]:
+        """Return the normalised effects of each factor, the unit's first."""
+        absorbed, design = self.absorbed, self.absorbed.design
+        levels = absorbed.spread_out(theta[self.k :])
+        vector = absorbed.joined(np.zeros(design.n_leading), levels)
+        values = [as_series(vector[slot[rows]], effects[0].basis) for slot in design.slots]
+        return [values[0] + effects[0], *values[1:]]
+
+
+@dataclass(frozen=True)
+class OfSeparateEffects(Target):
+    """A function of each factor's own effect."""
+
+    target: Target
+    carried: Carried
+
+    def expand(self, theta: Array, effects: Sequence[Series], rows: Array) -> Any:
+        separate = self.carried.separate(theta, effects, rows)
+        return self.target.expand(theta[: self.carried.k], separate, rows)
+
+    def given(self, theta: Array, effects: Sequence[Series], rows: Array, state: Array) -> Any:
+        separate = self.carried.separate(theta, effects, rows)
+        return self.target.given(theta[: self.carried.k], separate, rows, state)
+
+    def saturated(self, signs: Array) -> Target:
+        return self.target.saturated(signs)
+
+
+@dataclass(frozen=True)
+class OfIndex(Wrapper):
+    """A target whose index includes the carried effects."""
+
+    carried: Carried
+
+    def _at(self, theta: Array) -> tuple[Array, Target]:
+        own, offsets = self.carried.split(theta)
+        return own, self.target.shifted(offsets)
+
+    def expand(self, theta: Array, effects: Sequence[Series], rows: Array) -> Any:
+        own, target = self._at(theta)
+        return target.expand(own, effects, rows)
+
+    def given(self, theta: Array, effects: Sequence[Series], rows: Array, state: Array) -> Any:
+        own, target = self._at(theta)
+        return target.given(own, effects, rows, state)
+
+    def gradient(
+        self, theta: Array, effects: Sequence[Series], rows: Array, debias: Debias
+    ) -> Array | None:
+        (own, target), dummies = self._at(theta), self.carried.absorbed.dummies
+        if self.reads_other_rows:
+            return None
+        if (slope := target.gradient(own, effects, rows, debias)) is None:
+            return None
+        # A level's effect moves its index as the unit's intercept does, which has its own variable.
+        intercepts = effects[0] if isinstance(effects[0], tuple) else effects[:1]
+        series, parts = as_series(target.expand(own, effects, rows), intercepts[0].basis), [slope]
+        for j, intercept in enumerate(intercepts):
+            moves = debias(series.derivative(j)) / intercept.coefficient(1 + j)
+            moves, size = np.broadcast_to(moves, rows.shape), dummies.size + 1
+            by_level = sum(
+                debias.groups.by_owner(moves, rows, codes[rows].astype(np.intp), size)
+                for codes in dummies.codes
+            )
+            parts.append(np.transpose(by_level)[:, :-1])
+        return np.hstack(parts)
+
+    def shifted(self, offsets: Offsets) -> Target:
+        return OfIndex(self.target.shifted(offsets), self.carried)
+
+    def saturated(self, signs: Array) -> Target:
+        return self.target.saturated(signs)

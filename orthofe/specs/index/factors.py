@@ -1,0 +1,140 @@
+"""A sample's smaller factors, and the structure of effects that their route needs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from copy import copy
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from orthofe.arrays import Array, one_for_each
+from orthofe.crossed.effects import CrossedEffects
+from orthofe.crossed.mle import prune
+from orthofe.estimation.first_step import Structure
+from orthofe.estimation.problem import Fold
+from orthofe.estimation.usage import Usage
+from orthofe.factors.absorbed import Absorbed
+from orthofe.factors.effects import FactorEffects, Treatment
+from orthofe.factors.profiled import ProfiledEffects
+from orthofe.factors.smaller import Factor
+from orthofe.identify.screen import effect_design
+from orthofe.panel.regressors import SMALLEST_SET, Dummies, disjoint_sets
+from orthofe.sample.clock import dummy_terms, is_time
+from orthofe.sample.sample import Sample
+from orthofe.specs.routes import Case, choose, route
+
+
+def spelt_factors(sample: Sample, regressors: list[str], exog: Array) -> list[Factor]:
+    """Return the plain sets of dummies among the regressors, such as ``C(year)``.
+
+    Interactions and event-study cells are not, nor is a covariate with a few levels.
+    """
+    design, found = sample.design, []
+    if design is None:
+        return []
+    place = {name: j for j, name in enumerate(regressors)}
+    for term, ids in dummy_terms(design, interactions=sample.loadings is not None).items():
+        columns = np.array([place[name] for name in sample.terms[term] if name in place], int)
+        plain = len(columns) >= SMALLEST_SET and not term.startswith("i(")
+        if plain or (len(columns) and is_time(sample, ids)):
+            examples = one_for_each(ids.codes, np.arange(len(sample)))
+            table = sparse.csr_array(exog[np.ix_(examples, columns)])
+            found.append(Factor(ids.name, ids.codes, table, columns))
+    bare = np.array([j for name, j in place.items() if name in design.columns], int)
+    for members in disjoint_sets([exog[:, j] for j in bare]):
+        codes, columns = np.full(len(sample), len(members)), bare[list(members)]
+        for code, rows in enumerate(members.values()):
+            codes[rows] = code
+        table = sparse.eye_array(len(members) + 1, len(members), format="csr")
+        name = f"{regressors[columns[0]]} to {regressors[columns[-1]]}"
+        found.append(Factor(name, codes, table, columns))
+    return found
+
+
+def structure_of(spec: Any, by_row: bool, options: Any) -> Structure:
+    """Return the effects of a model with a linear index, as `choose` says to treat them."""
+    sample, index = spec.sample, spec.index
+    spelt = spelt_factors(sample, spec.regressors, spec.exog) if sample.factors else []
+    if sample.is_panel and not spelt:
+        return spec.unit_effects(Dummies(), by_row)
+    design = effect_design(sample)
+    usable = np.ones(len(sample), bool) if index.separated is None else index.separated == 0
+    case = Case(
+        spec.likelihood,
+        spec.order,
+        design,
+        spec.crossed_family,
+        len(spec.index_labels),
+        sample.weights is not None and bool(np.ptp(sample.weights) > 0),
+        by_row,
+        *_first_step(options),
+        summed=spec.on_partitions,
+        sparseness=partial(_sparseness, design, usable, index.boundary),
+    )
+    choice = choose(case)
+    if choice.kind == "crossed":
+        return spec.crossed_effects()
+    treatment = Treatment(
+        spelt, None, index.boundary, spec.order, choice.corrected, choice.warnings
+    )
+    if sample.is_panel:
+        return FactorEffects(spec.unit_effects(Dummies(), by_row), treatment)
+
+    # With crossed effects, order 2's sandwich without clusters is over rows.
+    by_row = by_row or (case.is_usual and options is not None and not options.clusters)
+    if by_row and not case.by_row:
+        choice = choose(replace(case, by_row=True))
+    names, guess = [ids.name for ids in sample.factors], None
+    if case.family is not None and case.family.multiplicative and choice.corrected:
+        absorbed, guess = _from_mle(spec.crossed_effects(), names, choice.kind == "profiled")
+    else:
+        infinite = None if choice.corrected else index.boundary
+        absorbed = Absorbed(design, names, usable, infinite)
+    if case.is_usual and not case.weighted:
+        treatment = replace(treatment, exact=partial(_exact, spec))
+    treatment = replace(treatment, absorbed=absorbed)
+    if choice.kind == "profiled":
+        return ProfiledEffects(spec.unit_effects(Dummies(), by_row), treatment, guess)
+    return FactorEffects(spec.unit_effects(absorbed.dummies, by_row), treatment)
+
+
+def _first_step(options: Any) -> tuple[str, bool]:
+    """Return the kind of first step, and whether there is a split."""
+    if options is None:
+        return "supplied", False
+    kind = options.first_step if isinstance(options.first_step, str) else "supplied"
+    return kind, options.splitting.rule is not None
+
+
+def _exact(spec: Any) -> Fold:
+    return Fold(route(spec.likelihood, spec.crossed_effects(), 2, False), "shrink", None, None)
+
+
+def _from_mle(
+    crossed: CrossedEffects, names: list[str], starts: bool
+) -> tuple[Absorbed, Callable[[], tuple[Array, Array]] | None]:
+    """Return a Poisson model's levels, and where to start; its equation is the MLE's."""
+    design, step = crossed.design, crossed.mle(crossed.usable, None)
+    absorbed = Absorbed(design, names, crossed.usable & (step.signs == 0))
+    absorbed.limits = step.signs if step.signs.any() else None
+
+    def guess() -> tuple[Array, Array]:
+        theta = step.reference.pilot
+        return theta, step.finite_effects(theta)[design.head]
+
+    return absorbed, guess if starts else None
+
+
+def _sparseness(design: Any, rows: Array, boundary: Array) -> float:
+    """Forecast, in standard errors, the bias that the correction leaves where levels are rare.
+
+    It is of the order of the sum over levels of one over the rows that tell each from the units.
+    """
+    prune(copy(design), usage := Usage(rows), boundary)
+    gram = copy(design).sparse_gram(usage.rows.astype(float))
+    within = gram.head.diagonal() - (gram.wing * gram.wing).T @ (1 / np.maximum(gram.shaft, 1))
+    return float((1 / np.maximum(within[within > 1e-9], 1)).sum() / np.sqrt(usage.rows.sum() or 1))
