@@ -14,7 +14,6 @@ from orthofe.arrays import Array, apply_stacked, invert_stacked, total_by
 from orthofe.estimation.target import Averaging, Totals
 from orthofe.panel.blocks import Block, Panel
 from orthofe.panel.totals import Expansion
-from orthofe.series import as_series
 
 
 def _shares(step: Any, theta: Array, rows: Array) -> Iterator[tuple[Block, Array, Array]]:
@@ -42,44 +41,16 @@ def scores(step: Any, theta: Array, by_unit: Array) -> Array:
     return spread(step.panel, by_unit, by_row * step.panel.moment_scale(theta), rows)
 
 
-def _linear_parts(
-    step: Any, request: Averaging, rows: Array
-) -> Iterator[tuple[Block, slice, Array, Array]]:
-    """Yield each block and target's columns, the rows' values, and their influence on the sums.
-
-    The influence passes through the unit's effects, and is (groups, rows, units).
-    """
-    theta, groups = request.theta, request.groups
-    effects, tangent = step.reference.at(theta), step.reference.tangent(theta)
-    for block, _, influence in _shares(step, theta, rows & step.regular):
-        expansion = Expansion(block, replace(request, order=0), effects, tangent)
-        moves = expansion.coordinates(influence)
-        for j, target in enumerate(request.targets):
-            series = target.expand(theta, expansion.effects_for(target), block.rows)
-            series = as_series(series, expansion.basis) * request.weights[block.rows]
-            through = np.zeros((groups.size, *block.rows.shape))
-            for term, move in zip(series.terms[1:], moves):
-                if term is not None:
-                    through += groups.by_unit(term, block.rows)[:, None] * move
-            yield block, request.columns(j), series.value, through
-
-
 def totals(step: Any, request: Averaging, by_unit: Totals) -> Totals:
     """Attribute the units' sums of targets to their rows."""
-    groups, by_row = request.groups, np.zeros((len(step.signs), request.size))
-    for block, columns, values, own in _linear_parts(step, request, by_unit.rows):
-        own += [groups.only(g, values, block.rows) for g in range(groups.size)]
-        by_row[block.rows, columns] = np.moveaxis(own, 0, -1)
+    theta, by_row = request.theta, np.zeros((len(step.signs), request.size))
+    groups = request.groups
+    effects, tangent = step.reference.at(theta), step.reference.tangent(theta)
+    for block, _, influence in _shares(step, theta, by_unit.rows & step.regular):
+        expansion = Expansion(block, replace(request, order=0), effects, tangent)
+        for j, target in enumerate(request.targets):
+            values, own = expansion.by_row(target, influence)
+            own += [groups.only(g, values, block.rows) for g in range(groups.size)]
+            by_row[block.rows, request.columns(j)] = np.moveaxis(own, 0, -1)
     rows = by_unit.rows | (step.signs != 0)
     return replace(by_unit, contributions=spread(step.panel, by_unit.contributions, by_row, rows))
-
-
-def with_noise(step: Any, request: Averaging, by_unit: Totals) -> Totals:
-    """Measure the noise in the units' effects by how their rows differ from each other."""
-    noise = np.zeros((len(step.signs), request.size))
-    for block, columns, _, own in _linear_parts(step, request, by_unit.rows):
-        # What a unit's rows share is the first step's error. Lone rows have nothing else.
-        if (spare := (length := len(block.rows)) - step.panel.n_effects) > 0:
-            own = (own - own.mean(axis=1, keepdims=True)) * np.sqrt(length / spare)
-        noise[block.rows, columns] = np.moveaxis(own, 0, -1)
-    return replace(by_unit, noise=noise)

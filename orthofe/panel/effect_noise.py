@@ -14,7 +14,6 @@ from orthofe.arrays import Array, apply_stacked, whitener
 from orthofe.estimation.target import Averaging, Totals
 from orthofe.panel.blocks import Block
 from orthofe.panel.totals import Expansion
-from orthofe.series import as_series
 
 
 def _moves(block: Block, theta: Array, effects: Array, precision: Any) -> Array:
@@ -34,25 +33,20 @@ def _moves(block: Block, theta: Array, effects: Array, precision: Any) -> Array:
 def with_noise(step: Any, request: Averaging, totals: Totals) -> Totals:
     """Give the units' sums of targets their ``noise``."""
     theta, groups, rows = request.theta, request.groups, totals.rows & step.regular
-    effects, tangent = step.reference.at(theta), step.reference.tangent(theta)
+    effects, plain = step.reference.at(theta), replace(request, order=0, slopes=False)
     # A profiled sum is linear in the outcomes, and after a split the prior is not these rows'.
     shrunk = not (step.is_mle or step.structure.profiled) and step.train[rows].any()
     shrunk = shrunk and totals.noise is None
     precision = step.reference.prior.precision[..., None] if shrunk else 0.0
     noise = np.zeros((len(rows), request.size))
     for block in (whole.weighing() for whole in step.panel.blocks(rows)):
-        expansion = Expansion(block, replace(request, order=0), effects, tangent)
-        moves = expansion.coordinates(_moves(block, theta, effects[:, block.units], precision))
+        expansion = Expansion(block, plain, effects, None)
+        moves = _moves(block, theta, effects[:, block.units], precision)
         for j, target in enumerate(request.targets):
-            series = target.expand(theta, expansion.effects_for(target), block.rows)
-            series = as_series(series, expansion.basis) * request.weights[block.rows]
-            own = np.zeros((groups.size, *block.rows.shape))
-            for term, move in zip(series.terms[1:], moves):
-                if term is not None:
-                    own += groups.by_unit(term, block.rows)[:, None] * move
+            values, own = expansion.by_row(target, moves)
             if shrunk:
                 sums = totals.contributions[block.units, request.columns(j)].T
-                gaps = sums - groups.by_unit(series.value, block.rows)
+                gaps = sums - groups.by_unit(values, block.rows)
                 own += gaps[:, None] / np.sqrt(len(block.rows))
             noise[block.rows, request.columns(j)] = np.moveaxis(own, 0, -1)
     return replace(totals, noise=noise)

@@ -17,7 +17,7 @@ from orthofe.estimation.fitting import find_root
 from orthofe.estimation.problem import Problem
 from orthofe.estimation.target import Averaging, Totals
 from orthofe.estimation.usage import Reason, Usage
-from orthofe.panel import by_row
+from orthofe.panel import by_row, effect_noise
 from orthofe.panel.blocks import Panel
 from orthofe.panel.equation import PanelEquation
 from orthofe.panel.likelihoods.index_panel import CentredPanel
@@ -201,4 +201,4 @@ class PanelEffects(Structure):
         return by_row.totals(step, request, totals) if self.by_row else totals
 
     def with_noise(self, step: Any, request: Averaging, totals: Totals) -> Totals:
-        return by_row.with_noise(step, request, totals)
+        return effect_noise.with_noise(step, request, totals)

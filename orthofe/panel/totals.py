@@ -60,6 +60,20 @@ class Expansion:
         series = as_series(series, self.basis)
         return series.value + debiasing.correction(series, self.errors)
 
+    def by_row(self, target: Target, moves: Array) -> tuple[Array, Array]:
+        """Return a target's weighted values, and how each row moves its unit's sums.
+
+        That is (groups, rows, units), through the row's (p, rows, units) ``moves`` of the effects.
+        """
+        rows, request = self.block.rows, self.request
+        series = target.expand(request.theta, self.effects_for(target), rows)
+        series = as_series(series, self.basis) * request.weights[rows]
+        through = np.zeros((request.groups.size, *rows.shape))
+        for term, move in zip(series.terms[1:], self.coordinates(moves)):
+            if term is not None:
+                through += request.groups.by_unit(term, rows)[:, None] * move
+        return series.value, through
+
     def total(self, target: Target) -> tuple[Array, Any]:
         """Return a target's weighted (groups, units) sums, and the derivative of each group's."""
         effects, rows, request = self.effects_for(target), self.block.rows, self.request

@@ -128,7 +128,7 @@ def staggered(kind, units=90):
 def event_numbers(kind, data):
     """Return an event study's points and test, and effects on the treated in two spellings."""
     term, model = "sunab(start, month, pre=True)", MODELS[kind]
-    cells = model.from_formula(f"y ~ {term} + {term}:m + C(month) | id", data).fit()
+    cells = model.from_formula(f"y ~ {term} + {term}:m | id + month", data).fit()
     column = model.from_formula("y ~ D + D:C(g) | id + month", data).fit()
     cells.plot_event_study(ax=(ax := Figure().subplots()))
     averages = [
