@@ -55,11 +55,15 @@ EVERYONE = Subgroups()
 
 @dataclass(frozen=True)
 class Debias:
-    """Turns a series into each row's weighted debiased plug-in, and sums such rows by group."""
+    """Turns a series into each row's weighted debiased plug-in, and sums such rows by group.
+
+    With ``states``, it takes the series that `Target.given` returns for them.
+    """
 
     function: Callable[[Any], Array]
     groups: Subgroups
     rows: Array
+    states: Array | None = None
 
     def __call__(self, series: Any) -> Array:
         return self.function(series)

@@ -86,7 +86,9 @@ class OfIndex(Wrapper):
             return None
         # A level's effect moves its index as the unit's intercept does, which has its own variable.
         intercepts = effects[0] if isinstance(effects[0], tuple) else effects[:1]
-        series, parts = as_series(target.expand(own, effects, rows), intercepts[0].basis), [slope]
+        at, states = (own, effects, rows), debias.states
+        values = target.expand(*at) if states is None else target.given(*at, states)
+        series, parts = as_series(values, intercepts[0].basis), [slope]
         for j, intercept in enumerate(intercepts):
             moves = debias(series.derivative(j)) / intercept.coefficient(1 + j)
             moves, size = np.broadcast_to(moves, rows.shape), dummies.size + 1

@@ -1,4 +1,4 @@
-"""The equation and the averages of a binary panel with lagged outcomes."""
+"""The equation of a binary panel with lagged outcomes, and targets that read its states."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -8,14 +8,12 @@ from typing import Any
 import numpy as np
 
 from orthofe.arrays import Array
-from orthofe.engine.debiasing import check_size
 from orthofe.errors import NoOrthogonalMomentError
-from orthofe.estimation.target import Averaging, Target, Totals, unit_totals
+from orthofe.estimation.target import Target
 from orthofe.estimation.usage import Reason
 from orthofe.panel.equation import PanelEquation
 from orthofe.panel.projected_score import ProjectedScore
-from orthofe.panel.totals import panel_totals
-from orthofe.series import Series, as_series, monomials, variables
+from orthofe.series import Series
 
 _SHORTER_THAN = {2: Reason.LONE_SPELL, 3: Reason.SHORT_SPELL}
 
@@ -64,33 +62,3 @@ class DynamicEquation(PanelEquation):
     def at_order(self, order: int) -> ProjectedScore:
         score = super().at_order(order)
         return replace(score, blocks=self.panel.spells(self.usage.rows)) if order else score
-
-
-def dynamic_totals(step: Any, request: Averaging) -> Totals:
-    """Sum targets at a finite order, allowing for the way the effect moves the lag's law."""
-    panel, theta, order, targets = step.panel, request.theta, request.order, request.targets
-    if not order:
-        return panel_totals(step, request)
-    check_size(1, order, int(panel.lengths.max()))
-    effects = step.reference.at(theta)
-    tangent = step.reference.tangent(theta) if request.slopes else None
-    blocks = [piece for block in panel.spells(step.regular) for piece in block.pieces(order)]
-
-    def by_unit(move: Array) -> Array:
-        sums, at, basis = np.zeros((request.size, panel.n_units)), theta + move, monomials(1, order)
-        for block in blocks:
-            own = effects[:, block.units]
-            own = own if tangent is None else own + move @ tangent[..., block.units]
-            factors = [block.state == panel.states, *block.corrections(at, own, order)]
-            factors = [factor * request.weights[block.rows] for factor in factors]
-            for j, target in enumerate(targets):
-                values = in_state(
-                    target, at, block, variables(basis, own)[0], block.rows, panel.states
-                )
-                for term, factor in zip(as_series(values, basis).terms, factors):
-                    if term is not None:
-                        by_group = request.groups.by_unit((term * factor).sum(axis=0), block.rows)
-                        sums[request.columns(j), block.units] += by_group
-        return sums
-
-    return unit_totals(by_unit, request, step.regular)

@@ -31,7 +31,8 @@ from orthofe.factors.effects import FactorEffects
 from orthofe.factors.profiled import ProfiledEffects, solve_profiled
 from orthofe.families import Family
 from orthofe.panel.density import DensityEquation, MomentEquation
-from orthofe.panel.dynamic import DynamicEquation, dynamic_totals
+from orthofe.panel.dynamic import DynamicEquation
+from orthofe.panel.dynamic_totals import dynamic_totals
 from orthofe.panel.effects import PanelEffects
 from orthofe.panel.equation import PanelEquation
 from orthofe.panel.sequential.autoregression import AutoregressionEquation

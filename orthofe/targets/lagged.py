@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from orthofe.arrays import Array
+from orthofe.estimation.subgroups import Debias
 from orthofe.estimation.target import Target
 from orthofe.panel.dynamic import LaggedTarget
 from orthofe.panel.likelihoods.dynamic_panel import lags_of_states
@@ -71,6 +72,27 @@ class WithLags(LaggedTarget):
             for sign, target, held in self.terms
         )
         return reduce(np.add, values)
+
+    def gradient(
+        self, theta: Array, effects: Sequence[Series], rows: Array, debias: Debias
+    ) -> Array | None:
+        # A lag's coefficient moves the index as the effect does, unless that is held at a limit.
+        if (scale := effects[0].terms[1]) is None:
+            return None
+        lags, total = lags_of_states(self.n_lags), np.zeros((debias.groups.size, len(theta)))
+        state = self.observed[rows] if debias.states is None else debias.states
+        for sign, target, held in self.terms:
+            own = holding(state, held, rows)
+            moved = [effects[0] + (lags @ theta[-self.n_lags :])[own]]
+            if (slope := target.gradient(theta, moved, rows, debias)) is None:
+                return None
+            rate = (
+                as_series(target.expand(theta, moved, rows), moved[0].basis).derivative(0) / scale
+            )
+            for place, lag in enumerate(lags.T, -self.n_lags):
+                slope[:, place] += debias.groups.total(debias(rate * lag[own]), rows)
+            total += sign * slope
+        return total
 
     def saturated(self, signs: Array) -> Target:
         return replace(self, terms=[(sign, t.saturated(signs), at) for sign, t, at in self.terms])

@@ -104,11 +104,13 @@ class DynamicSpecification(IndexSpecification):
         return _DynamicEffects(panel, by_row)
 
     def working_values(self, fold: Any) -> dict[str, Any]:
-        centres = fold.step.references.panel.levels[-self.n_lags :, :1]
-        return super().working_values(fold) | {"centres of the lags": centres.copy()}
+        panel = fold.step.references.panel
+        centres = panel.levels[panel.lag_slots, :1].copy()
+        return super().working_values(fold) | {"centres of the lags": centres}
 
     def hold_working_values(self, fold: Any, values: Mapping[str, Any]) -> None:
-        fold.step.references.panel.levels[-self.n_lags :] = values["centres of the lags"]
+        panel = fold.step.references.panel
+        panel.levels[panel.lag_slots] = values["centres of the lags"]
         super().hold_working_values(fold, values)
 
     def default_target_order(self) -> int:
