@@ -44,7 +44,7 @@ class Problem:
 
     @property
     def n_observations(self) -> int:
-        """Their number."""
+        """The number of observations."""
         return int(self.observations.max()) + 1
 
     def fold(

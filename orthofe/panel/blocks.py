@@ -186,7 +186,7 @@ class Block(ABC):
         return np.repeat(self.panel.starting_effects[:, None], len(self.units), axis=1)
 
     def starting_mle(self, theta: Array) -> Array:
-        """Return the same for effects that are not shrunk."""
+        """Return where to begin the search for effects that are not shrunk."""
         return self.starting_effects(theta)
 
     def rank(self, theta: Array, effects: Array) -> Array:
@@ -202,7 +202,7 @@ class Block(ABC):
         return self.loglike(theta, effects)
 
     def laplace_slope(self, theta: Array, effects: Array, spread: Array) -> Array:
-        """Differentiate that term in theta, summed with the weights."""
+        """Differentiate Laplace's term in theta, summed with the weights."""
         return np.zeros(len(theta))
 
     def variance_sums(self, theta: Array, effects: Array, spread: Array) -> tuple[Array, Array]:
@@ -309,7 +309,7 @@ class Panel:
         return list(self.columns)
 
     def covariate_means(self) -> tuple[Array, Array]:
-        """Return those (columns, units) means, and the size of each column's largest entry."""
+        """Return the (columns, units) means of `covariates`, and each one's largest size."""
         columns = self.covariates()
         means = np.array([self.unit_means(column) for column in columns]).reshape(-1, self.n_units)
         return means, np.array([np.abs(column).max() for column in columns])
@@ -470,7 +470,7 @@ def total_rows(blocks: Sequence[Block]) -> int:
 
 
 def total_weight(blocks: Sequence[Block]) -> float:
-    """Count them with their units' weights."""
+    """Count the blocks' rows with their units' weights."""
     return sum(len(block.rows) * block.weights.sum() for block in blocks)
 
 

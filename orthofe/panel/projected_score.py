@@ -102,7 +102,7 @@ class ProjectedScore(Equation):
         )
 
     def precision_share(self, theta: Array, other: Linearization) -> float:
-        """Return the same share for another equation's inverse sandwich, against this one's."""
+        """Return the least share of this equation's inverse sandwich that another's keeps."""
         results = other, self.linearize(theta)
         return least_share(*(_precision(one, self.panel.penalty) for one in results))
 

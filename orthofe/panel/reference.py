@@ -84,7 +84,7 @@ class Modes:
         return bool(close.mean() > 0.5) and not self.unsettled.any()
 
     def tangent(self, theta: Array) -> Array:
-        """Return their (p, k, units) derivative in theta."""
+        """Return the effects' (p, k, units) derivative in theta."""
         effects = self.at(theta)
         if not (self._anchor_is_exact and np.array_equal(theta, self._anchor[0])):
             slope = np.ascontiguousarray(self.prior.slope[..., np.arange(effects.shape[1])])
@@ -94,7 +94,7 @@ class Modes:
         return self._anchor[2]
 
     def tangent_of(self, theta: Array, block: Block, effects: Array) -> Array:
-        """Return that of a block's units. A huge panel does not keep it for all of them."""
+        """Return the `tangent` of a block's units. A huge panel does not keep it for them all."""
         if block.panel.huge and self._rest_on(block):
             return self._differentiate(theta, block, effects)
         return self.tangent(theta)[..., block.units]

@@ -69,7 +69,7 @@ class Responses:
         return self._expansion(change)[0]
 
     def in_extras(self, change: Change | None) -> list[dict[int, Series]]:
-        """Return their derivatives in the extra parameters, to one degree less."""
+        """Return the responses' derivatives in the extra parameters, to one degree less."""
         return self._expansion(change)[1]
 
     def _expansion(self, change: Change | None) -> tuple[list[Series], list[dict[int, Series]]]:

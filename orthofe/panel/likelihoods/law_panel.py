@@ -52,7 +52,7 @@ class Places:
 
 @dataclass(frozen=True)
 class LawRows:
-    """The rows of such a model; ``separated`` is as in `IndexRows`."""
+    """The rows of a model with a `Law`; ``separated`` is as in `IndexRows`."""
 
     law: Law
     endog: Array
