@@ -16,7 +16,7 @@ from orthofe.families.shares import is_share
 from orthofe.formula.design import Design, plain_design
 from orthofe.formula.formula import Formula, caller_namespace, read_formula
 from orthofe.formula.syntax import shown
-from orthofe.models.base import OrthoBase, check_keywords
+from orthofe.models.base import OrthoBase
 from orthofe.partitioned.model import PartitionedModel
 from orthofe.sample.arrays import array_options, frame_of_arrays, has_labels
 from orthofe.sample.build import Arguments, Request, build_sample
@@ -49,7 +49,7 @@ class IndexModel(OrthoBase):
         order: int | str | None = None,
         **options: Any,
     ) -> None:
-        check_keywords(options, ("groups", "order", *self._keywords))
+        self._check_keywords(options, ("groups", "order", *self._keywords))
         frame, outcome, names = frame_of_arrays(endog, exog)
         labelled = has_labels(endog, exog)
         options = array_options(frame, labelled, {"groups": groups, **options})
@@ -123,7 +123,7 @@ class IndexModel(OrthoBase):
         model
             Call its ``fit``.
         """
-        check_keywords(options, ("groups", "order", "eval_env", *cls._keywords))
+        cls._check_keywords(options, ("groups", "order", "eval_env", *cls._keywords))
         given = {"groups": groups, "subset": subset, "order": order, **options}
         return cls._from_text(formula, data, given, caller_namespace(eval_env))
 

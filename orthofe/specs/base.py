@@ -121,7 +121,7 @@ class Specification(ABC):
             other = ', or order="global"' if self.is_binary_panel else ""
             raise NoOrthogonalMomentError(
                 f"{self.no_full_moment}, so no informative fully orthogonal moment exists and "
-                f'order="full" is not available. {works}: use order=2, the default{other}.'
+                f'order="full" is not available. {works}: use the default{other}.'
             )
         structure = self.structure_for(by_row, options)
         if self.order == "global" and (needs := global_obstacle(self.likelihood, structure)):
@@ -159,7 +159,9 @@ class Specification(ABC):
         size = len(sample) if sample.trials is None else sample.trials.sum()
         if size > _SHORT * units or not self.is_binary_panel:
             return []
-        return ['In a short probit, check these against order="global", as fit_path() does.']
+        return [
+            f'In a short {family.name}, check these against order="global", as fit_path() does.'
+        ]
 
     @property
     def solves_full_targets(self) -> bool:

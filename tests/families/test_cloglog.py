@@ -8,7 +8,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
-from orthofe import OrthoCLogLog, OrthoLogit, OrthoWarning
+from orthofe import OrthoCLogLog, OrthoError, OrthoLogit, OrthoWarning
 from orthofe.families import FAMILIES
 from orthofe.series import monomials, variables
 
@@ -120,4 +120,6 @@ def test_effects_by_person_on_single_spells_warn(model):
     spells = data[data.groupby("id").y.cumsum() == data.y].assign(cell=lambda d: d.id % 20)
     with pytest.warns(OrthoWarning, match="end at its first success"):
         model.from_formula("y ~ x | id", spells.sample(frac=1, random_state=0), time="t").fit()
+    with pytest.raises(OrthoError, match=r"separation.*single spells"):
+        model.from_formula("y ~ x + t | id", spells).fit()
     assert "single spells" not in str(model.from_formula("y ~ x | t^cell", spells).fit().summary())

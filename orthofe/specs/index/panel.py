@@ -22,6 +22,7 @@ from orthofe.panel.likelihoods.index_panel import IndexPanel
 from orthofe.panel.regressors import Dummies
 from orthofe.sample.new_data import NewRows, SampleRows
 from orthofe.sample.sample import Sample
+from orthofe.specs.base import Specification
 from orthofe.specs.index import shares
 from orthofe.specs.index.base import IndexBased
 from orthofe.specs.index.instruments import ControlFunction, TwoStage
@@ -56,10 +57,12 @@ class IndexSpecification(IndexBased):
         boundary = self.family.boundary(sample.endog)
         index = LinearIndex(self.sample, boundary, self._screen, self.family, screened, lags)
         self._hold(index, self.family.title)
+        self._spells = []
         if self.family.binary and not self.family.fractional:
             # A logit reads one success in every group as a choice, and has its own cautions.
             found = single_spell_warnings(sample)
-            self.warnings += [] if found and self.choices().sets else found
+            self._spells = [] if found and self.choices().sets else found
+        self.warnings += self._spells
         if not self.n_variances:
             index.check_not_empty()
         elif "sigma2" in self.regressors:
@@ -72,6 +75,13 @@ class IndexSpecification(IndexBased):
 
     def settings(self) -> dict[str, Any]:
         return {"family": self._family} | super().settings()
+
+    def screened(self) -> Specification:
+        try:
+            return super().screened()
+        except OrthoError as error:
+            # In single spells, whatever rises with time separates the outcome.
+            raise type(error)(" ".join([str(error), *self._spells])) from None
 
     def _rows(self, exog: Array, names: list[str], separated: Array | None) -> IndexRows:
         sample = self.sample
