@@ -168,6 +168,15 @@ def test_a_linear_model_s_effects_follow_its_recursion(formula):
     assert_allclose([difference, level - difference], [-effects(theta)[3], used.y.mean()], 1e-3)
 
 
+def test_earlier_rows_keep_their_period_effects_in_either_spelling():
+    data, tables = chain_panel(120, 7, 2), []
+    for formula in ("y ~ x + d | id + t", "y ~ x + d + C(t) | id"):
+        results = fitted(data, formula, lags=2)
+        found = results.get_margeff(horizon=3, variables="d"), results.get_att("d", carry=True)
+        tables.append([one.summary_frame() for one in (*found, results.get_margeff(variables="d"))])
+    assert_allclose(*tables, rtol=1e-4)
+
+
 def test_without_a_lagged_outcome_a_horizon_adds_up_the_variable_s_lags():
     data = chain_panel(60, 6, 1)
     results = fitted(data, "y ~ x + lag(x) | id", OrthoPoisson)
