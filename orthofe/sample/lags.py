@@ -1,13 +1,13 @@
 """The outcome's lags: reading them, the sample that they leave, and regressors that repeat one."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from orthofe.arrays import Array, net_within
+from orthofe.arrays import Array
 from orthofe.columns.frame import (
     as_numbers,
     as_plain,
@@ -89,11 +89,6 @@ def spells_of(sample: Sample, rows: Any = slice(None)) -> Array:
     ordered, spells = in_order(units, periods), np.empty(len(units), dtype=np.intp)
     spells[ordered] = np.cumsum(previous_rows(units, periods)[ordered] < 0) - 1
     return spells
-
-
-def within_spells(sample: Sample, rows: Array) -> Array:
-    """Return the masked rows' regressors less their means in each run of consecutive rows."""
-    return net_within(spells_of(sample, rows), sample.exog[rows])
 
 
 def with_calendar(sample: Sample, request: Request) -> Sample:
@@ -256,9 +251,9 @@ def _joined(own: pd.Series, new: pd.Series) -> pd.Series:
     return pd.concat([own, new], ignore_index=True) if len(new) else own
 
 
-def lag_warnings(sample: Sample) -> list[str]:
-    """Return a warning if some regressor repeats the unit's previous outcome."""
-    if not (names := _lagged_outcomes(sample)):
+def lag_warnings(sample: Sample, allowed: Collection[str] = ()) -> list[str]:
+    """Return a warning if some other regressor repeats the unit's previous outcome."""
+    if not (names := [name for name in _lagged_outcomes(sample) if name not in allowed]):
         return []
     return [
         f"{listed(names)} looks like the lagged outcome. The static model does not hold with one, "

@@ -62,7 +62,13 @@ def test_a_weight_of_two_repeats_the_unit(kind):
     data = KINDS[kind][1]
     twice = pd.concat([data, data[data.state == 0].assign(id=lambda own: -1 - own.id)])
     weighted = fit(kind, weights=1.0 + (data.state == 0))
-    assert_allclose(weighted.params, fit(kind, twice.reset_index(drop=True)).params, 1e-5)
+    repeated = fit(kind, twice.reset_index(drop=True))
+    # Only the variance counts the rows, for its degrees of freedom.
+    assert_allclose(
+        weighted.params.drop("sigma2", errors="ignore"),
+        repeated.params[: len(KINDS[kind][-1])],
+        1e-5,
+    )
 
 
 def test_mle_maximises_the_adjusted_likelihood():
@@ -132,6 +138,7 @@ def test_simulated_outcomes_follow_their_own_lags():
     assert abs(errors.corr(data.y.sort_index().shift() - res.model.data.frame["y.L1"])) < 0.06
 
 
+@pytest.mark.filterwarnings("ignore:Standard errors rest")
 @pytest.mark.parametrize("kind", KINDS)
 def test_other_covariances_are_near_the_sandwich(kind):
     data = KINDS[kind][1].assign(group=lambda own: own.id % 12, cell=lambda own: own.x.rank() % 99)
@@ -152,6 +159,7 @@ def test_serial_correlation_is_found():
     )
 
 
+@pytest.mark.filterwarnings("error")
 def test_terms_of_the_lagged_outcome_are_predetermined():
     data = KINDS["counts"][1]
     found = OrthoPoisson.from_formula("y ~ w + log1p(lag(y)) | id + year", data).fit()
@@ -208,3 +216,14 @@ def test_naming_the_outcomes_lags_changes_nothing():
 def test_feedback_leaves_poisson_no_average_of_the_effects_themselves():
     with pytest.raises(NoOrthogonalMomentError, match="only of its mean"):
         fit("counts").get_average("a_id**2")
+
+
+def test_many_levels_leave_the_variance_unbiased():
+    data = KINDS["linear"][1].assign(cell=lambda own: own.id % 100)
+    many, few = fit("linear", data, "| id + cell^year"), fit("linear")
+    assert many.params["sigma2"] == pytest.approx(few.params["sigma2"], rel=0.02)
+
+
+def test_periods_may_outnumber_the_units():
+    data = autoregression(30, 40)
+    assert_same(fit("lags", data, "+ C(year) | id"), fit("lags", data))

@@ -16,6 +16,7 @@ from orthofe.estimation.first_step import Effects
 from orthofe.estimation.fitting import Estimate, Solution
 from orthofe.estimation.problem import Fold, Problem
 from orthofe.estimation.target import Target
+from orthofe.factors.effects import FactorEffects
 from orthofe.identify import screen
 from orthofe.panel.effects import PanelEffects
 from orthofe.panel.regressors import Dummies
@@ -24,6 +25,7 @@ from orthofe.panel.sequential.panel import SequentialPanel, Timing
 from orthofe.panel.sequential.widening import widening
 from orthofe.sample.lags import (
     lag_names,
+    lag_warnings,
     lagged_outcomes,
     lags_in,
     previous_rows,
@@ -62,12 +64,22 @@ class SequentialSpecification(IndexSpecification):
         values = dict(zip(names, lagged_outcomes(sample, lags).T))
         sample = replace(sample, terms=sample.terms | {name: [name] for name in names})
         self.n_lags, self.predetermined = lags, list(predetermined)
+        if len(sample) == len(sample.unit.labels):
+            raise OrthoError(
+                f"No unit of {sample.unit.name!r} has two rows beside those that only supply lags, "
+                "so nothing can be told from its effect. Use fewer lags, or more periods."
+            )
         super().__init__(sample, order, family, screened, values)
         if lost := [name for name in names if name not in self.regressors]:
             raise OrthoError(
                 f"{listed(lost)} cannot be estimated: within units it does not vary apart from the "
                 f"regressors. lags={lags} adds the lag itself, so take any lag out of the formula."
             )
+        if not lags and self.warnings:
+            # A lagged outcome is no surprise among the predetermined columns.
+            general = lag_warnings(sample)
+            self.warnings = [text for text in self.warnings if text not in general]
+            self.warnings += lag_warnings(sample, predetermined)
         self._static, self.likelihood = self.likelihood, "autoregression"
         if predetermined:
             self.likelihood = "linear feedback" if self.family.linear else "poisson feedback"
@@ -164,13 +176,20 @@ class SequentialSpecification(IndexSpecification):
 
     def solve(self, folds: Sequence[Fold], options: Any, report: Any) -> Solution:
         solution, equation = super().solve(folds, options, report), folds[0].equation
-        if self.is_static or self.likelihood != "autoregression":
+        if self.is_static or not (self._moved and self.family.linear):
             return solution
+        if self.likelihood == "autoregression":
+            solution = self._widened(solution, equation, options)
+        return _with_freedom(solution) if solution.converged else solution
+
+    def _widened(self, solution: Solution, equation: Any, options: Any) -> Solution:
+        """Allow for an equation that bends, or say why it has no root."""
         flat = options.first_step == "mle"
         if not solution.converged:
-            solution.warnings.append(_NO_FLAT_ROOT if flat else _NO_ROOT)
+            if solution.iterations < options.maxiter or options.maxiter >= 100:
+                solution.warnings.append(_NO_FLAT_ROOT if flat else _NO_ROOT)
             return solution
-        found = widening(solution, equation)  # type: ignore[arg-type]
+        found = widening(solution, equation)
         if found.factor > _BENT:
             remedy = "They are too small: leave first_step out" if flat else "They have been"
             solution.warnings.append(
@@ -192,7 +211,7 @@ class SequentialSpecification(IndexSpecification):
         return {"forecasts": strength} if strength else {}, facts
 
     def remarks(self, estimate: Estimate, covariance: Array) -> tuple[list[str], list[str]]:
-        notes, warnings, size = [], [], len(self.regressors)
+        notes, warnings, size = list[str](), list[str](), len(self.regressors)
         if self.n_lags and estimate.converged:
             lags, own = np.arange(size - self.n_lags, size), covariance[:size, :size]
             notes, warnings = describe_lags(
@@ -268,6 +287,18 @@ class SequentialSpecification(IndexSpecification):
             gaps = np.c_[drawn[rows] - self.sample.endog[rows], gaps[:, :-1]]
             rows, gaps = following[rows][following[rows] >= 0], gaps[following[rows] >= 0]
         return drawn
+
+
+def _with_freedom(solution: Solution) -> Solution:
+    """Count any smaller factors' effects against the variance, the one estimate that they bias."""
+    structure, theta = solution.folds[0].problem.structure, solution.theta.copy()
+    if not isinstance(structure, FactorEffects):
+        return solution
+    panel, at = structure.panel, structure.panel.variance_at
+    weight = np.average(panel.unit_weights, weights=panel.lengths)
+    freedom = -solution.linearization.jacobian[at, at] / weight
+    theta[at] *= freedom / max(freedom - structure.n_parameters, 1)
+    return replace(solution, theta=theta)
 
 
 _NO_FLAT_ROOT = (
