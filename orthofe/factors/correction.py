@@ -76,45 +76,85 @@ def moved_sums(step: Any, request: Averaging, sums: Sums) -> Callable[[Array], A
     return moved
 
 
+class UnitSums:
+    """What the correction needs of all the units, which the folds hold."""
+
+    def __init__(self, folds: Sequence[Fold]) -> None:
+        self.folds, self.structure = folds, folds[0].problem.structure
+
+    def freedom(self) -> int:
+        """Count the rows in the equation, less the units' effects."""
+        rows = np.any([fold.usage.rows for fold in self.folds], axis=0)
+        return rows.sum() - self.structure.n_effects(rows, self.folds[0])
+
+    def bias(
+        self, theta: Array, result: Linearization, inverse: Array
+    ) -> tuple[Array, Linearization]:
+        """Return the moments' bias, and the linearization that errors then rest on."""
+        result = set_correction(self.folds, theta, result, inverse, self.structure.has_closed_form)
+        each = [fold.step.correction.of_moment(fold, theta) for fold in self.folds]
+        return np.sum(each, axis=0), result
+
+
 def solve_carried(folds: Sequence[Fold], *options: Any) -> Solution:
     """Solve an equation whose theta holds the effects, and take off the bias of their noise."""
     solution, structure = solve_folds(folds, *options), folds[0].problem.structure
     if not (structure.corrected and solution.converged):
         return solution
     theta, result, panel = solution.theta, solution.linearization, structure.panel
+    # A fold that stands for partitions has its units elsewhere.
+    units = getattr(folds[0], "units", None) or UnitSums(folds)
     if panel.n_variances:
-        return replace(solution, theta=_with_freedom(folds, theta))
+        # In a linear model only the variance has a bias, and that is known exactly.
+        freedom, theta = units.freedom(), theta.copy()
+        theta[panel.variances_in(theta)] *= freedom / max(freedom - structure.n_parameters, 1)
+        return replace(solution, theta=theta)
     bias = np.zeros(len(theta)) if panel.penalty is None else -panel.penalty @ theta
     if structure.is_noisy:
-        own = panel.slots[:, structure.factors.columns].ravel()
+        own = _places(structure)
         inverse = solve_scaled(result.jacobian[np.ix_(own, own)], np.eye(len(own)))
-        scores = result.scores[:, own]
-        if structure.by_row:
-            scores = total_by(panel.units, scores, panel.n_units)
-
-        def influence() -> Array:
-            whole = np.zeros((len(scores), len(theta)))
-            whole[:, own] = -scores @ inverse.T
-            return whole
-
-        noise = exact_noise(panel, structure.factors, inverse, scores)
-        for fold in folds:
-            fold.step.correction = Correction(noise, structure.has_closed_form, influence)
-            bias += fold.step.correction.of_moment(fold, theta)
-        if panel.profiled and len(folds) == 1:
-            result = _with_leverage(folds[0], theta, result, inverse)
+        of_noise, result = units.bias(theta, result, inverse)
+        bias += of_noise
     moved = admissible_move(panel, theta, -solution.solve_bread(bias))
     return replace(solution, theta=moved, linearization=result)
 
 
-def _with_freedom(folds: Sequence[Fold], theta: Array) -> Array:
-    """Correct a linear model, where only the variance has a bias, and that is known exactly."""
-    structure, rows = (
-        folds[0].problem.structure,
-        np.any([fold.usage.rows for fold in folds], axis=0),
-    )
-    freedom = rows.sum() - structure.n_effects(rows, folds[0])
-    return np.r_[theta[:-1], theta[-1] * freedom / max(freedom - structure.n_parameters, 1)]
+def _places(structure: Any) -> Array:
+    return structure.panel.slots[:, structure.factors.columns].ravel()
+
+
+def effect_scores(structure: Any, result: Linearization) -> Array:
+    """Return each unit's scores in the smaller factors' effects."""
+    panel, scores = structure.panel, result.scores[:, _places(structure)]
+    return total_by(panel.units, scores, panel.n_units) if structure.by_row else scores
+
+
+def set_correction(
+    folds: Sequence[Fold],
+    theta: Array,
+    result: Linearization,
+    inverse: Array,
+    closed: bool,
+    product: Array | None = None,
+) -> Linearization:
+    """Give the folds' steps a `Correction`, and return the linearization that errors rest on.
+
+    ``inverse`` and ``product`` are as in `exact_noise`, and ``closed`` picks the closed form.
+    """
+    structure = folds[0].problem.structure
+    panel, scores = structure.panel, effect_scores(structure, result)
+
+    def influence() -> Array:
+        whole = np.zeros((len(scores), len(theta)))
+        whole[:, _places(structure)] = -scores @ inverse.T
+        return whole
+
+    noise = exact_noise(panel, structure.factors, inverse, scores, product)
+    for fold in folds:
+        fold.step.correction = Correction(noise, closed, influence)
+    if panel.profiled and len(folds) == 1:
+        return _with_leverage(folds[0], theta, result, inverse)
+    return result
 
 
 def admissible_move(panel: Any, theta: Array, move: Array) -> Array:

@@ -148,10 +148,16 @@ def _roots(matrices: Array) -> Array:
         return vectors * np.sqrt(np.maximum(values, 0.0))[:, None]
 
 
-def exact_noise(panel: Any, factors: SmallerFactors, inverse: Array, scores: Any) -> Noise:
-    """Return the noise, given the effects' inverse Jacobian and the units' scores in them."""
+def exact_noise(
+    panel: Any, factors: SmallerFactors, inverse: Array, scores: Any, product: Array | None = None
+) -> Noise:
+    """Return the noise, given the effects' inverse Jacobian and the units' scores in them.
+
+    Where the panel holds only some of the units, ``product`` is that of all the scores.
+    """
+    product = dense(scores.T @ scores) if product is None else product
     response = level_response(panel, factors, inverse)
-    covariance = LevelMatrix(factors, response @ dense(scores.T @ scores) @ response.T)
+    covariance = LevelMatrix(factors, response @ product @ response.T)
     return Noise(panel, covariance, own_offsets(panel, factors, response, scores), len(inverse))
 
 

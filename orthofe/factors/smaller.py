@@ -107,7 +107,16 @@ def bias_forecast(n_effects: int, boundary: Array) -> float:
     ``boundary`` is the sign of the infinite index that would fit each row. A rare outcome counts
     for fewer rows.
     """
-    commonest = max(int((boundary >= 1).sum()), int((boundary <= -1).sum()))
-    n_rows = min(len(boundary), 2 * (len(boundary) - commonest))
+    return forecast_from(n_effects, boundary_counts(boundary))
+
+
+def boundary_counts(boundary: Array) -> Array:
+    """Count all the rows, and those at either end."""
+    return np.array([len(boundary), (boundary >= 1).sum(), (boundary <= -1).sum()])
+
+
+def forecast_from(n_effects: int, counts: Array) -> float:
+    """Return `bias_forecast` from `boundary_counts`, which add up over parts of the data."""
+    n_rows = min(counts[0], 2 * (counts[0] - counts[1:].max()))
     # One effect's noise is no worse than any coefficient's.
     return 0.7 * n_effects * (n_effects > 1) / np.sqrt(max(n_rows, 1))

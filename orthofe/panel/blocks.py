@@ -243,8 +243,9 @@ class Block(ABC):
 class Panel:
     """A model whose rows are independent across units, each with its own p effects.
 
-    The last ``n_variances`` of the k parameters are Gaussian variances. Blocks may work with
-    better conditioned effects than the user's: `to_user` and `from_user` translate.
+    The last ``n_variances`` of the k parameters are Gaussian variances, but for ``n_trailing``
+    effects of smaller factors. Blocks may work with better conditioned effects than the user's:
+    `to_user` and `from_user` translate.
     """
 
     __slots__ = ("__dict__", "_recent", "holders")
@@ -259,7 +260,7 @@ class Panel:
     # Whether its blocks' scores allow for weights that vary within units, and whether the effects
     # are then fitted with them. Above order 1 that would tie their noise to the score's.
     takes_row_weights = weighs_likelihood = False
-    n_variances = 0
+    n_variances = n_trailing = 0
     separated: Array | None = None
     # Its product with theta is taken off the moments, so that smaller factors' effects stay finite.
     penalty: Array | None = None
@@ -418,18 +419,22 @@ class Panel:
         """Return the solver's metric where it needs no first step."""
         return None
 
+    def variances_in(self, theta: Array) -> slice:
+        """Return the variances' places."""
+        return slice(len(theta) - self.n_trailing - self.n_variances, len(theta) - self.n_trailing)
+
     def moment_scale(self, theta: Array) -> Array:
         """Return the factors that make each Gaussian score linear in the variances."""
         scale = np.ones(len(theta))
         if self.n_variances:
-            variances = theta[-self.n_variances :]
+            variances = theta[own := self.variances_in(theta)]
             scale *= np.exp(np.log(variances).mean())
-            scale[-self.n_variances :] = 2 * variances**2
+            scale[own] = 2 * variances**2
         return scale
 
     def admissible(self, theta: Array) -> bool:
         """Say whether the parameters are finite and the variances positive."""
-        return bool(np.isfinite(theta).all() and (theta[len(theta) - self.n_variances :] > 0).all())
+        return bool(np.isfinite(theta).all() and (theta[self.variances_in(theta)] > 0).all())
 
     def moved(self, shift: Array) -> Any:
         """Return the panel with (indices, rows) offsets added; only index models have one."""

@@ -152,7 +152,8 @@ class PanelEquation(Equation):
             rows, effects = self.usage.rows.sum(), panel.ranks(self.usage.rows).sum()
             n_mean = len(theta) - panel.n_variances
             factor = (rows - effects * (equation.order >= 2)) / max(rows - effects - n_mean, 1)
-            scale = np.r_[np.full(n_mean, np.sqrt(factor)), np.ones(panel.n_variances)]
+            scale = np.full(len(theta), np.sqrt(factor))
+            scale[panel.variances_in(theta)] = 1.0
             result = replace(result, information=result.information * np.outer(scale, scale))
         return result
 

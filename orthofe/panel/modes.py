@@ -75,11 +75,12 @@ def pooled_fit(
     panel: Panel, blocks: Sequence[Block], theta: Array, effects: Array, move_effects: bool
 ) -> tuple[Array, Array]:
     """Maximise the likelihood in theta and one shift of all effects, by Levenberg-Marquardt."""
-    size, last = panel.n_effects, panel.n_effects + len(theta) - panel.n_variances
+    size = panel.n_effects
+    free = size + np.delete(np.arange(len(theta)), panel.variances_in(theta))
     if move_effects:
         # The effects go first: with them far off, a joint step can send theta onto a plateau.
         theta, effects = _climb(panel, blocks, theta, effects, np.arange(size))
-    return _climb(panel, blocks, theta, effects, np.arange(0 if move_effects else size, last))
+    return _climb(panel, blocks, theta, effects, np.r_[: size * move_effects, free])
 
 
 def _climb(
@@ -145,6 +146,7 @@ def with_variances(
             spread = np.zeros((len(effects), len(effects), len(block.units)))
         sums.append(block.variance_sums(theta, effects[:, block.units], spread))
     squares, freedom = np.sum(sums, axis=0)
-    old = theta[-panel.n_variances :]
+    theta, own = theta.copy(), panel.variances_in(theta)
     usable = (squares > 0) & (freedom > 0) & np.isfinite(squares)
-    return np.r_[theta[: -len(old)], np.where(usable, squares / np.where(usable, freedom, 1), old)]
+    theta[own] = np.where(usable, squares / np.where(usable, freedom, 1), theta[own])
+    return theta

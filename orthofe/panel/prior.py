@@ -231,11 +231,13 @@ class Pilot:
         spreads = [spread[..., block.units] for block in self.blocks]
         # The precision of a unit's own estimate around the prior mean.
         marginal = np.einsum("ij,jln,lmn->imn", precision, spread, joint.information)
-        n_free = 0 if hold_theta else len(self.theta) - self.panel.n_variances
+        variances = self.panel.variances_in(self.theta)
+        free = np.delete(np.arange(len(self.theta)), slice(None) if hold_theta else variances)
+        n_free = len(free)
         pairs = zip(self.blocks if n_free else (), spreads)
         laplace = sum(b.laplace_slope(self.theta, self.effects[:, b.units], s) for b, s in pairs)
         joint.theta_score += laplace
-        steps, size = self._newton_step(joint, n_free, deviation, precision, spread, marginal)
+        steps, size = self._newton_step(joint, free, deviation, precision, spread, marginal)
         if np.any(laplace):
             self._relax(steps[0], joint.theta_information)
         share = self._advance(steps, precision, typical)
@@ -258,7 +260,6 @@ class Pilot:
         self.variance = _clip(bounded, typical, _FLOOR, 1e10)
 
         moved = (self.variance - before[1]) @ precision / self.relaxation
-        variances = slice(len(self.theta) - self.panel.n_variances, None)
         rescaled = np.abs(self.theta[variances] / before[0][variances] - 1).max(initial=0.0)
         return max(size * bool(share), np.sqrt(np.abs(np.trace(moved @ moved))), rescaled)
 
@@ -272,18 +273,20 @@ class Pilot:
     def _newton_step(
         self,
         joint: Curvature,
-        n_free: int,
+        free: Array,
         deviation: Array,
         precision: Array,
         spread: Array,
         marginal: Array,
     ) -> tuple[tuple[Array, Array, Array], float]:
         """Step in theta, the prior's coefficients and the modes together, eliminating the modes."""
-        cross, covariates, weights = joint.cross[:, :n_free], self.covariates, self.weights
+        n_free, covariates, weights = len(free), self.covariates, self.weights
+        # A slice spares a copy as large as the panel.
+        cross = joint.cross[:, free if self.panel.n_trailing else slice(n_free)]
         own_step = apply_stacked(spread, joint.score - precision @ deviation)
         response, weighted = apply_stacked(spread, cross), covariates * weights
 
-        theta_block = joint.theta_information[:n_free, :n_free] / self.total
+        theta_block = joint.theta_information[np.ix_(free, free)] / self.total
         theta_block = theta_block - sum((c * weights) @ r.T for c, r in zip(cross, response))
         mixed = np.einsum("ij,jkr->kir", precision, response @ weighted.T)
         mixed = mixed.reshape(n_free, self.coefficients.size)
@@ -291,14 +294,15 @@ class Pilot:
         lower = np.hstack([mixed.T, np.vstack(prior_rows)])
         hessian = np.vstack([np.hstack([theta_block, mixed]), lower])
         gradient = np.r_[
-            joint.theta_score[:n_free] / self.total
+            joint.theta_score[free] / self.total
             - np.einsum("ikn,in->k", cross, own_step * weights),
             (precision @ (deviation + own_step) @ weighted.T).ravel(),
         ]
         diagonal = np.abs(np.diag(hessian))
         step = solve_scaled(hessian + np.diag(1e-12 * diagonal + (diagonal == 0)), gradient)
 
-        theta_step = np.r_[step[:n_free], np.zeros(len(self.theta) - n_free)]
+        theta_step = np.zeros(len(self.theta))
+        theta_step[free] = step[:n_free]
         prior_step = step[n_free:].reshape(self.coefficients.shape)
         pushed = apply_stacked(spread, precision @ prior_step @ covariates)
         mode_step = (own_step + pushed - step[:n_free] @ response) * (weights > 0)

@@ -28,13 +28,13 @@ class Request:
     record: Record
     call: Call
 
+    def results(self, model: Any, fit: Fit) -> Any:
+        """Return the class's results, with the whole's record and the rows of a fit."""
+        return self.kind(model, fit.options, self.record, fit)
+
     def on(self, model: Any, fit: Fit, measure: Callable[..., Measured] = measure) -> Any:
         """Make the call on a fit, perhaps with another way of measuring what it has averaged."""
-        record, names = self.record, fit.spec.names
-        if names != record.names:
-            theta = fit.estimate.theta
-            record = replace(record, names=names, params=theta, covariance=np.eye(len(theta)))
-        results = self.kind(model, fit.options, record, fit)
+        results = self.results(model, fit)
         results._measure = measure
         return self.call.on(results)
 

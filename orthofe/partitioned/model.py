@@ -1,14 +1,14 @@
 """What `from_formula` returns for a Dask frame, and its fit."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NoReturn
 
 import numpy as np
 
-from orthofe.errors import OrthoError, listed, muted
+from orthofe.errors import OrthoError, muted
 from orthofe.inference.options import flag
+from orthofe.partitioned.census import Keys
 from orthofe.partitioned.pilot import RANK, Choice
 from orthofe.partitioned.recipe import Recipe, keys_of, not_summed, unsupported
 from orthofe.partitioned.rows import GatheredRows, PartitionedRows
@@ -74,51 +74,50 @@ class PartitionedModel:
         options = {"start_params": start_params, **options}
         clusters = self._read_options(options)
         source = self._source
-        source.include(clusters)
+        source.include([key for keys in clusters for key in keys])
         if source.whole:
             rows = source.gathered()
-            found = self._fit_rows(rows, options | shown)
-            fit, record = found._fit, found._record
-            own: Any = GatheredRows(source, options, rows, found.model, fit)
+            with muted():
+                found = _fitted(source.recipe.on(rows), options | shown)
+            own: Any = GatheredRows(source, options, rows, found.model, found._fit)
+            record = found._record
             found.remove_data()
         else:
+            attempt = partial(self._fit_parts, options, [*map(":".join, clusters)], shown)
             choice = source.choose("Choosing a pilot sample" * progress)
-            found, record, own = until_agreed(choice, partial(self._fit_parts, options, shown))
+            found, record, own = until_agreed(choice, attempt)
         issue_warnings(record)
         results = type(found)(found.model, found._options, record)
         results._source = own
         return results._wrapped(results)
 
-    def _fit_rows(self, rows: Any, options: Mapping[str, Any]) -> Any:
-        """Return the results of a fit in memory, without issuing their warnings."""
-        with muted():
-            model = self._source.recipe.on(rows)
-            if cause := model._specification.not_a_sum():
-                raise not_summed(cause)
-            return model.fit(**options)._results
-
     def _fit_parts(
-        self, options: Mapping[str, Any], shown: Mapping[str, bool], choice: Choice
+        self,
+        options: Mapping[str, Any],
+        clusters: list[str],
+        shown: Mapping[str, bool],
+        choice: Choice,
     ) -> tuple[Any, Record, PartitionedRows]:
         """Return the pilot's results without their data, and the whole's record and rows."""
         source, recipe = self._source, self._source.recipe
         rows = computed(source.samples(choice)[0]).drop(columns=RANK)
-        found = self._fit_rows(rows, options)
-        written = panel = found._fit
         with muted():
-            if recipe.periods:
-                panel = recipe.as_panel(rows, written.options, [*written.options.clusters])[1]
-            plan = plan_of(recipe, panel)
+            found = _fitted(recipe.on_part(rows, clusters)[0], options)
+            pilot, by_default = found._fit, not clusters and options.get("cov_type") is None
+            plan = plan_of(recipe, pilot, None if by_default else clusters)
             found.remove_data()
+        if (unit := pilot.spec.sample.unit).keys != recipe.unit:
+            raise OrthoError(
+                f"The rows were partitioned by {':'.join(recipe.unit)!r}, but among those that can "
+                f"be used {unit.name!r} is the panel id. Drop the others from the frame first."
+            )
         partitions = Partitions(source, choice, plan)
-        fit = solve(partitions, panel, shown)
+        fit = solve(partitions, pilot, shown)
         with np.errstate(all="ignore"):
             record = whole_record(fit, found._record)
-        record = _without_periods(record, found._record) if recipe.periods else record
-        own = PartitionedRows(source, partitions, fit.whole, shown["progress"])
-        return found, record, own.with_periods(panel, fit.totals)
+        return found, record, PartitionedRows(source, partitions, fit.whole, shown["progress"])
 
-    def _read_options(self, options: Mapping[str, Any]) -> list[str]:
+    def _read_options(self, options: Mapping[str, Any]) -> list[Keys]:
         """Refuse what partitions cannot do, and return the clusters' columns."""
         if options.get("split") is not None:
             raise unsupported("A split", "Partitions add up one equation, on all of a unit's rows")
@@ -130,30 +129,20 @@ class PartitionedModel:
                 "The jackknife", "It would refit all the partitions for every cluster"
             )
         if cov_type == "robust" and len(self._recipe.effects) > 1:
-            raise unsupported(
-                f"cov_type={cov_type!r} in this model", "Use the default, or cluster="
-            )
+            cause = "Its rows are net of all the effects at once. Use the default, or cluster="
+            raise unsupported("cov_type='robust' with several factors", cause)
         kwds, groups = options.get("cov_kwds"), options.get("cluster")
         if groups is None and isinstance(kwds, Mapping):
             groups = kwds.get("groups")
-        return [key for keys in keys_of("cluster", groups, self._frame.columns) for key in keys]
+        return keys_of("cluster", groups, self._frame.columns)
 
     def fit_path(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Refuse: the tests between orders need every unit's influence at once."""
         raise not_summed("fit_path compares every unit's influence across orders")
 
 
-def _without_periods(record: Record, written: Record) -> Record:
-    """Describe a fit with period effects as coefficients as the model that the user wrote."""
-    if absent := [name for name in written.names if name not in record.names]:
-        raise unsupported(f"A term that the period effects nearly absorb, {listed(absent, 5)},")
-    own, facts = [record.names.index(name) for name in written.names], dict(record.facts)
-    return replace(
-        record,
-        names=written.names,
-        params=record.params[own],
-        covariance=record.covariance[np.ix_(own, own)],
-        n_groups=written.n_groups | record.n_groups,
-        facts=[(label, facts.get(label, text)) for label, text in written.facts],
-        notes=[*record.notes, "Period effects are coefficients."],
-    )
+def _fitted(model: Any, options: Mapping[str, Any]) -> Any:
+    """Fit a model in memory, if partitions could; small data are refused as large data are."""
+    if cause := model._specification.not_a_sum():
+        raise not_summed(cause)
+    return model.fit(**options)._results

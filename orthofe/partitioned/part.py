@@ -6,7 +6,7 @@ subtracted again. A piece that still decides otherwise names the units that made
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,8 @@ from orthofe.arrays import Array, one_for_each
 from orthofe.errors import OrthoError, listed
 from orthofe.estimation.fitting import Solution
 from orthofe.estimation.problem import Fold
+from orthofe.factors.correction import set_correction
+from orthofe.inference.clusters import default_clusters
 from orthofe.inference.fit import Fit
 from orthofe.inference.options import Options
 from orthofe.partitioned import sums
@@ -38,10 +40,18 @@ class Disagreement(OrthoError):
 
 def decisions_of(fit: Fit) -> dict[str, list[str]]:
     """Return what a model has decided from its rows, by a phrase for a message."""
-    spec = fit.spec
+    spec, sample, structure = fit.spec, fit.spec.sample, fit.problem.structure
+    smaller = [ids for ids in sample.factors if ids is not sample.unit]
+    levels = [f"{ids.name}={label}" for ids in smaller for label in ids.labels]
+    kept = structure.absorbed.kept if smaller else []
     return {
-        "whether the formula makes {}": [*spec.sample.names, *spec.sample.loading_names],
+        "whether the formula makes {}": [*sample.names, *sample.loading_names],
         "whether {} can be estimated": list(spec.names),
+        "whether {} is the panel id": [sample.unit.name],
+        "whether any row has {}": levels,
+        "whether {} has an effect of its own": [levels[j] for j in kept],
+        "whether the errors are clustered by {}": [*fit.options.clusters],
+        "whether the errors are over {}": ["rows" if structure.by_row else "units"],
     }
 
 
@@ -55,15 +65,20 @@ def check_agreement(found: Mapping[str, list[str]], expected: Mapping[str, list[
 
 @dataclass(frozen=True)
 class Plan:
-    """What the pilot fit fixes for every piece: its `decisions_of`, and its working values."""
+    """What the pilot fit fixes for every piece: its `decisions_of`, and its working values.
+
+    ``clusters`` are those that the user named, or None for the default. ``noise`` holds the
+    arguments of `set_correction`, once the whole equation is solved and if it needs them.
+    """
 
     recipe: Recipe
     options: Options
-    clusters: list[str]
+    clusters: list[str] | None
     decisions: dict[str, list[str]]
     fold: type[Fold]
     working: dict[str, Any]
     piece_rows: int
+    noise: tuple[Array, bool, Array] | None = None
 
 
 class Part:
@@ -79,7 +94,10 @@ class Part:
             self.borrowed = np.flatnonzero(~among(anchor, own[RANK].unique()))
             rows = pd.concat([anchor.iloc[self.borrowed], own])
         self.rows = rows.drop(columns=RANK)
-        self.model, self.fit = plan.recipe.as_panel(self.rows, plan.options, plan.clusters)
+        self.model, codes = plan.recipe.on_part(self.rows, plan.clusters or [])
+        spec = self.model._specification
+        codes = default_clusters(spec.sample) if plan.clusters is None else codes
+        self.fit = Fit(spec, replace(plan.options, clusters=codes))
         check_agreement(decisions_of(self.fit), plan.decisions)
         self.own = self.fit.spec.sample.positions >= len(self.borrowed)
         self.result: Any = None
@@ -91,6 +109,8 @@ class Part:
         fit.spec.hold_working_values(fold, self.plan.working)
         if linearized:
             self.result = fold.finish(theta, fold.equation.linearize(theta))
+            if self.plan.noise is not None:
+                self.result = set_correction([fold], theta, self.result, *self.plan.noise)
         solution = Solution(theta, self.result, True, 0, 0 * theta, [fold])
         fit.estimate = fit.spec.estimate([solution], fit.problem.observations, fit.options)
         return self
@@ -121,7 +141,7 @@ class Part:
         if not len(used := np.flatnonzero(np.bincount(observations[rows & self.own]))):
             return {}
         first = sample.positions[one_for_each(observations, np.arange(len(sample)))[used]]
-        clusters = keys_of("cluster", self.plan.clusters, self.rows.columns)
+        clusters = keys_of("cluster", [*self.fit.options.clusters], self.rows.columns)
         labels = {keys: hashed(self.rows[[*keys]].iloc[first], keys) for keys in clusters}
         return sums.spread(np.hstack([v[used] for v in values]), labels, self.plan.recipe.unit)
 
@@ -145,13 +165,14 @@ class Job:
     plan: Plan
     theta: Array
     read: Callable[[Part], Any]
+    linearized: bool
 
     def alone(self, anchor: pd.DataFrame) -> sums.Sums:
         """Read the anchor by itself, which may turn out too small to stand for the pilot."""
         with borrowed_process():
             try:
                 part = Part(self.plan, anchor, None)
-                return self.read(part.at(self.theta, True)) | {"terms": part.terms()}
+                return self._read(part) | {"terms": part.terms()}
             except OrthoError as error:
                 return {OBJECTION: error}
 
@@ -171,7 +192,10 @@ class Job:
         """Stack the frames that are read from a partition's pieces."""
         with borrowed_process():
             parts = (Part(self.plan, anchor, piece) for piece in self._pieces(own) or [None])
-            return pd.concat([self.read(part.at(self.theta, False)) for part in parts])
+            return pd.concat([self._read(part) for part in parts])
+
+    def _read(self, part: Part) -> Any:
+        return self.read(part.at(self.theta, self.linearized))
 
     def _pieces(self, own: pd.DataFrame) -> list[pd.DataFrame]:
         return _cut(own, int(np.ceil(len(own) / (_SLACK * self.plan.piece_rows))))
@@ -188,10 +212,12 @@ class Job:
                 f"A term that depends on other units' rows, as {listed(moved, 3)} does,",
                 "Compute it as a column first",
             )
-        read = self.read(part.at(self.theta, True))
+        read = self._read(part)
         if (probes := read.pop(PROBES, None)) is not None:
             expected = alone[PROBES].loc[probes.index]
-            if moved := _differing(probes, expected, _TOLERANCE):
+            # The correction for long units' noise is spread among them at random.
+            drawn = self.plan.noise is not None and not self.plan.noise[1]
+            if _differing(probes, expected, _TOLERANCE * (10 if drawn else 1)):
                 raise Disagreement("how these averages are defined")
         return read
 

@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from orthofe.arrays import Array
 from orthofe.columns.frame import is_dask
 from orthofe.columns.time import TIME_NAMES
 from orthofe.errors import OrthoError, unknown
 from orthofe.formula.expression import Expression
 from orthofe.formula.formula import read_formula, split_top_level
 from orthofe.inference.clusters import read_clusters
-from orthofe.inference.fit import Fit
-from orthofe.inference.options import Options
-from orthofe.partitioned.census import Keys, hashed
+from orthofe.partitioned.census import Keys
 from orthofe.results.averaging.selection import MOST_POINTS
 
 _COLUMN_OPTIONS = ("time", "offset", "exposure", "weights", "trials", "subset", "variance_by")
@@ -82,7 +81,7 @@ class Recipe:
     Attributes
     ----------
     effects : list of tuple
-        Each factor's columns. The first is the panel id, once `of_unit` knows it.
+        Each factor's columns. The first is the panel id, once `led_by_unit` knows it.
     terms : list of list
         The columns of each term, and of each argument.
     levelled, filters : list of str
@@ -149,59 +148,33 @@ class Recipe:
             ),
         )
 
-    def of_unit(self, unit: Keys) -> "Recipe":
-        """Return the recipe with one of the effects as the panel id."""
-        return replace(self, effects=[unit, *(keys for keys in self.effects if keys != unit)])
+    def led_by_unit(self, sizes: Mapping[Keys, int], dtypes: Mapping[str, Any]) -> "Recipe":
+        """Put first the factor that `Sample.unit` would be, given the numbers of levels."""
+
+        def rank(keys: Keys) -> tuple[Any, ...]:
+            named = [key.lower() in TIME_NAMES for key in keys]
+            timed = (dtypes[key].kind == "M" or key == self.options.get("time") for key in keys)
+            return self.serial and any([*named, *timed]), -sizes[keys], named == [True], keys
+
+        return replace(self, effects=sorted(self.effects, key=rank))
 
     @property
     def unit(self) -> Keys:
         """The columns of the panel id."""
         return self.effects[0]
 
-    @property
-    def periods(self) -> dict[str, Keys]:
-        """Each other effect's columns, by the name of the copy whose dummies stand for it."""
-        return {f"_period{i}": keys for i, keys in enumerate(self.effects[1:])}
-
     def on(self, rows: pd.DataFrame) -> Any:
         """Build the user's model."""
         rows = rows.reset_index(drop=True)
         return self.model._from_text(self.formula, rows, dict(self.options), self.namespace)
 
-    def _clock(self, rows: pd.DataFrame) -> dict[str, str]:
-        clocks = [key for keys in self.effects for key in keys if key.lower() in TIME_NAMES]
-        return {"time": clocks[0]} if clocks and self.options.get("time") is None else {}
-
-    def as_panel(
-        self, rows: pd.DataFrame, options: Options, clusters: list[str]
-    ) -> tuple[Any, Fit]:
-        """Return a model with period effects as coefficients, and its fit, not yet solved."""
-        recipe = self
-        if self.periods:
-            # They come first, so that a regressor which they absorb is the one to be dropped.
-            written = read_formula(self.formula)
-            dummies = "".join(f" C({copy}) +" for copy in self.periods)
-            rows = rows.assign(
-                **{
-                    copy: rows[keys[0]]
-                    if len(keys) == 1
-                    else pd.Series(hashed(rows, keys).astype(str), rows.index)
-                    .where(rows[[*keys]].notna().all(axis=1))
-                    .array
-                    for copy, keys in self.periods.items()
-                }
-            )
-            recipe = replace(
-                self,
-                formula=f"{written.outcome} ~{dummies} {written.right}",
-                options=self.options | {"groups": ":".join(self.unit)} | self._clock(rows),
-            )
-        model = recipe.on(rows)
-        spec: Any = model._specification.screened()
+    def on_part(self, rows: pd.DataFrame, clusters: list[str]) -> tuple[Any, dict[str, Array]]:
+        """Build it on some units, by the route that is a sum over them; and code any clusters."""
+        model = self.on(rows)
+        spec = model._specification.screened()
         spec, codes = read_clusters(spec, clusters, "cluster") if clusters else (spec, {})
-        if self.periods:
-            spec.index.unreported = tuple(self.periods)
-        return model._like(spec), Fit(spec, replace(options, clusters=codes))
+        spec.on_partitions = True
+        return model._like(spec), codes
 
 
 def _borrowed(formula: str, columns: list[Any], namespace: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,18 +1,21 @@
 """The source of rows that results hold after a fit to a Dask frame."""
 
+from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from orthofe.errors import muted
+from orthofe.estimation.first_step import Effects
 from orthofe.inference.fit import Fit
-from orthofe.partitioned import sums
 from orthofe.partitioned.averages import Request, average_whole
+from orthofe.partitioned.effects import beside, smaller_effects
 from orthofe.partitioned.part import Part
+from orthofe.partitioned.process import borrowed_process
 from orthofe.partitioned.recipe import columns_in, keys_of, not_summed, unsupported
 from orthofe.partitioned.source import Source
 from orthofe.partitioned.tasks import dask_module
@@ -35,19 +38,21 @@ class DaskRows(RowSource):
     """Answers the results' members from a Dask frame, with the class's own methods."""
 
     source: Source
+    # The smaller factors' effects, where no one fit can normalise them.
+    smaller: Effects | None = None
 
     def answer(self, results: Any, call: Call) -> Any:
         request = Request(type(results), results._record, call)
+        if call.name == "get_average" and len(self.source.recipe.effects) > 1:
+            cause = "Their effects are told apart on all the rows at once. Write C(year) for a year"
+            raise unsupported("get_average with several factors", cause)
         if call.name in _AVERAGES:
             return self.average(request, self._groups(call))
         if call.name == "fixed_effects":
             return self.fixed_effects(request)
         if call.name == "predict":
-            if any(
-                v is not None
-                for k, v in [*enumerate(call.args), *call.kwargs.items()]
-                if k != "which"
-            ):
+            given = [*call.args, *(value for key, value in call.kwargs.items() if key != "which")]
+            if any(value is not None for value in given):
                 raise unsupported("Predicting new rows", "Merge them with fixed_effects")
             return self.lazily(partial(_predictions, request))
         name = "This" if call.name.startswith("_") else call.name
@@ -67,19 +72,25 @@ class DaskRows(RowSource):
         self.source.include(groups := list(dict.fromkeys(n for own in named for n in own)))
         return groups
 
+    @abstractmethod
     def average(self, request: Request, groups: list[str]) -> Any:
         """Make a call that averages."""
-        raise NotImplementedError
 
+    @abstractmethod
     def lazily(self, read: Reader) -> Any:
         """Return a Dask frame of what is read from each fit."""
-        raise NotImplementedError
+
+    def small_frame(self, read: Reader) -> Any:
+        """Return one of what any fit with all the smaller factors' levels gives."""
+        return self.lazily(read)
 
     def fixed_effects(self, request: Request) -> Any:
         """Return a Dask frame for each set of effects."""
-        names = list(request.record.n_groups)
-        frames = {name: self.lazily(partial(_effects, request, name, 0.0)) for name in names}
-        return frames if len(frames) > 1 else frames[names[0]]
+        unit, frames = ":".join(self.source.recipe.unit), {}
+        for name in request.record.n_groups:
+            read = partial(_effects, request, name, self.smaller)
+            frames[name] = self.lazily(read) if name == unit else self.small_frame(read)
+        return frames if len(frames) > 1 else frames[unit]
 
 
 @dataclass
@@ -100,39 +111,24 @@ class GatheredRows(DaskRows):
         return request.on(self.model, self.fit)
 
     def lazily(self, read: Reader) -> Any:
-        frame = read(self.rows, self.model, self.fit, 0)
-        return dask_module("dask.dataframe").from_pandas(frame, npartitions=1, sort=False)
+        return _as_dask(read(self.rows, self.model, self.fit, 0))
 
 
 @dataclass
 class PartitionedRows(DaskRows):
-    """Partitions with their solution.
-
-    ``periods`` holds each set of period effects, and ``level`` the mean that was taken from them.
-    """
+    """Partitions with their solution."""
 
     source: Source
     partitions: Partitions
     whole: Whole
     progress: bool
-    periods: dict[str, pd.DataFrame] = field(default_factory=dict)
-    level: float = 0.0
 
-    def with_periods(self, pilot: Fit, totals: sums.Sums) -> "PartitionedRows":
-        """Add the period effects, with a mean of zero over rows."""
-        sample, periods, level = pilot.spec.sample, {}, 0.0
-        theta = (
-            pd.Series(self.whole.solution.theta, pilot.spec.names).reindex(sample.names).to_numpy()
-        )
-        for copy, keys in self.source.recipe.periods.items():
-            own = np.isin(sample.names, sample.terms[f"C({copy})"])
-            labels = pd.DataFrame({key: sample.column(key, key) for key in keys})
-            labels = labels.drop_duplicates().sort_values([*keys])
-            dummies = sample.exog[np.ix_(labels.index, own)]
-            mean = np.nansum(theta[own] * totals["columns"][own]) / totals["rows"]
-            effects = np.where(dummies != 0, theta[own], 0.0).sum(axis=1) - mean
-            periods[":".join(keys)], level = labels.assign(effect=effects), level + mean
-        return replace(self, periods=periods, level=level)
+    @cached_property
+    def smaller(self) -> Effects | None:  # type: ignore[override]
+        if len(self.source.recipe.effects) == 1:
+            return None
+        with muted(), np.errstate(all="ignore"):
+            return smaller_effects(self.partitions, self.whole.solution.theta, self.progress)
 
     def average(self, request: Request, groups: list[str]) -> Any:
         def attempt(choice: Any) -> Any:
@@ -144,14 +140,14 @@ class PartitionedRows(DaskRows):
     def lazily(self, read: Reader) -> Any:
         return self.partitions.frame(partial(_read_part, read), self.whole.solution.theta)
 
-    def fixed_effects(self, request: Request) -> Any:
-        frames = {}
-        for name in request.record.n_groups:
-            if name in self.periods:
-                frames[name] = dask_module("dask.dataframe").from_pandas(self.periods[name])
-            else:
-                frames[name] = self.lazily(partial(_effects, request, name, self.level))
-        return frames if len(frames) > 1 else frames[name]
+    def small_frame(self, read: Reader) -> Any:
+        pilot = self.partitions.pilot_part(self.whole.solution.theta, linearized=False)
+        with borrowed_process():
+            return _as_dask(read(pilot.rows, pilot.model, pilot.fit, 0))
+
+
+def _as_dask(frame: pd.DataFrame) -> Any:
+    return dask_module("dask.dataframe").from_pandas(frame, npartitions=1, sort=False)
 
 
 def _read_part(read: Reader, part: Part) -> pd.DataFrame:
@@ -159,13 +155,16 @@ def _read_part(read: Reader, part: Part) -> pd.DataFrame:
 
 
 def _effects(
-    request: Request, name: str, level: float, rows: Any, model: Any, fit: Fit, skip: int
+    request: Request, name: str, smaller: Effects | None, rows: Any, model: Any, fit: Fit, skip: int
 ) -> pd.DataFrame:
     """Return a frame of one factor's ids and effects."""
-    found, sample = request.on(model, fit), fit.spec.sample
+    results, sample = request.results(model, fit), fit.spec.sample
+    if smaller is not None:
+        results._first_step["effects"] = beside(fit, smaller)
+    found = results.fixed_effects
     found = found[name] if isinstance(found, dict) else found
     ids = next(ids for ids in sample.factors if ids.name == name)
-    own = found.iloc[np.unique(ids.codes[sample.positions >= skip])] + level
+    own = found.iloc[np.unique(ids.codes[sample.positions >= skip])]
     return (own.to_frame("effect") if own.ndim == 1 else own).reset_index()
 
 

@@ -3,13 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from orthofe.errors import OrthoError, listed, muted
-from orthofe.partitioned.census import Census, Keys, conformed, hashed
+from orthofe.partitioned.census import MOST_LEVELS, Census, Keys, conformed, hashed
 from orthofe.partitioned.pilot import RANK, Cells, Choice, lengths_of
 from orthofe.partitioned.recipe import Recipe, not_summed
 from orthofe.partitioned.tasks import (
@@ -26,7 +26,8 @@ from orthofe.sample.build import NO_EFFECTS
 ROWS = 400_000
 # The rows of one unit in a pilot sample; the most in any unit or pilot sample, and in an anchor.
 _LONGEST, _MOST_ROWS, _MOST_ANCHOR_ROWS = 2_000, 5_000_000, 1_000_000
-MOST_PERIODS = 500
+# The most scores, which are the units times the parameters, in a pilot sample or a piece.
+MOST_ENTRIES = 20_000_000
 _PLACE = "_place"
 
 
@@ -51,16 +52,24 @@ def _stacked(*frames: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([frame for frame in frames if len(frame)] or frames[:1])
 
 
-def _survey(rows: pd.DataFrame, cells: Cells) -> tuple[int, int, list[pd.DataFrame]]:
-    """Return the rows that a pilot sample could take, the longest unit's, and the witnesses."""
+class _Survey(NamedTuple):
+    """The units, the rows that a pilot could take of them, the longest, and the witnesses."""
+
+    n_units: int
+    offered: int
+    longest: int
+    witnesses: list[pd.DataFrame]
+
+
+def _survey(rows: pd.DataFrame, cells: Cells) -> _Survey:
     lengths = lengths_of(rows)
     offered = lengths if cells.recipe.serial else np.minimum(lengths, _LONGEST)
-    return int(offered.sum()), int(lengths.max(initial=0)), cells.witnesses(rows)
+    return _Survey(len(lengths), offered.sum(), lengths.max(initial=0), cells.witnesses(rows))
 
 
-def _join_surveys(*parts: Any, cells: Cells) -> tuple[int, int, list[pd.DataFrame]]:
-    offered, longest, witnesses = zip(*parts)
-    return sum(offered), max(longest), cells.join(*witnesses)
+def _join_surveys(*parts: _Survey, cells: Cells) -> _Survey:
+    n_units, offered, longest, witnesses = zip(*parts)
+    return _Survey(sum(n_units), sum(offered), max(longest), cells.join(*witnesses))
 
 
 class Source:
@@ -74,12 +83,12 @@ class Source:
             raise OrthoError("data has no rows. Check how it was read or filtered.")
         _check_early(recipe, census.head.reindex(columns=frame.columns))
         sizes = {keys: self.sizes.get(keys, self.n_rows) for keys in recipe.effects}
-        if len(large := [":".join(keys) for keys in sizes if sizes[keys] > MOST_PERIODS]) > 1:
+        self.recipe = recipe.led_by_unit(sizes, self.dtypes)
+        if large := [":".join(keys) for keys in self.recipe.effects[1:] if keys not in self.sizes]:
             raise not_summed(
-                f"it has two large factors, {listed(large)}, and every partition would hold all "
-                f"the effects of one, for which the limit is {MOST_PERIODS:,}"
+                f"it has two large factors: beside {':'.join(self.recipe.unit)!r}, every partition "
+                f"would hold all the effects of {listed(large)}, and the limit is {MOST_LEVELS:,}"
             )
-        self.recipe = recipe.of_unit(max(sizes, key=sizes.__getitem__))
         self._held: dict[str, Any] = {}
 
     def _count(self, columns: Sequence[str], factors: Sequence[Keys]) -> Census:
@@ -133,10 +142,12 @@ class Source:
         sizes = {keys: size for keys, size in self.sizes.items() if keys in levelled}
         cells = Cells.of(self.recipe, sizes, groups)
         tasks = [task(partial(_survey, cells=cells), part) for part in self.partitions()]
-        offered, longest, found = folded(partial(_join_surveys, cells=cells), tasks, progress)
-        self._check_size("The largest unit, which one worker must hold,", longest, _MOST_ROWS)
-        witnesses = np.unique(np.concatenate([table[RANK].to_numpy() for table in found]))
-        return Choice(cells, min(ROWS / offered, 1.0), _LONGEST, witnesses, witnesses[:0])
+        found = folded(partial(_join_surveys, cells=cells), tasks, progress)
+        self._check_size("The largest unit, which one worker must hold,", found.longest, _MOST_ROWS)
+        witnesses = np.unique(np.concatenate([table[RANK] for table in found.witnesses]))
+        levels = 1 + sum(sizes[keys] for keys in self.recipe.effects[1:])
+        share = min(ROWS / found.offered, MOST_ENTRIES / levels / found.n_units, 1.0)
+        return Choice(cells, share, _LONGEST, witnesses, witnesses[:0])
 
     def within(self, choice: Choice, groups: Sequence[str]) -> Choice:
         """Add to a pilot sample what it needs to have every cell within groups."""

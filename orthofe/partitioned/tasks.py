@@ -22,6 +22,11 @@ def task(function: Callable[..., Any], *arguments: Any) -> Any:
     return dask_module().delayed(function)(*arguments)
 
 
+def shared(value: Any) -> Any:
+    """Return the task of a value that many others take, so that a worker gets it only once."""
+    return dask_module().delayed(value, traverse=False)
+
+
 def current_client() -> Any:
     """Return the client that would compute a task, or None."""
     with suppress(KeyError, ValueError):

@@ -11,6 +11,9 @@ from orthofe.arrays import Array
 from orthofe.errors import OrthoError
 from orthofe.estimation.equation import Equation, Linearization
 from orthofe.estimation.problem import Fold
+from orthofe.factors.correction import UnitSums, effect_scores
+from orthofe.factors.effects import FactorEffects
+from orthofe.factors.smaller import boundary_counts, forecast_from
 from orthofe.inference.fit import Fit
 from orthofe.inference.solving import show_step
 from orthofe.partitioned import source as sources
@@ -27,10 +30,10 @@ from orthofe.partitioned.pilot import Choice
 from orthofe.partitioned.process import borrowed_process
 from orthofe.partitioned.recipe import Recipe
 from orthofe.partitioned.source import Source
-from orthofe.partitioned.tasks import computed, dask_module, folded, task
-from orthofe.partitioned.whole_fit import IN_PILOT, WholeFit, record_sums, whole_of
+from orthofe.partitioned.tasks import computed, dask_module, folded, shared, task
+from orthofe.partitioned.whole_fit import IN_PILOT, WholeFit, freedom_of, record_sums, whole_of
 
-_ROUNDS, _MOST_ENTRIES = 6, 20_000_000
+_ROUNDS = 6
 Result = TypeVar("Result")
 
 
@@ -69,19 +72,25 @@ class Partitions:
     choice: Choice
     plan: Plan
 
-    def pilot_part(self, theta: Array) -> Part:
+    def pilot_part(self, theta: Array, linearized: bool = True) -> Part:
         """Return the fit of the pilot sample alone, at any theta."""
         rows = computed(self.source.samples(self.choice)[0])
         with borrowed_process():
-            return Part(self.plan, rows, None).at(theta, True)
+            return Part(self.plan, rows, None).at(theta, linearized)
 
-    def total(self, read: Callable[[Part], sums.Sums], theta: Array, progress: str) -> sums.Sums:
+    def total(
+        self,
+        read: Callable[[Part], sums.Sums],
+        theta: Array,
+        progress: str,
+        linearized: bool = True,
+    ) -> sums.Sums:
         """Add up what is read, with each unit counted once."""
-        job = Job(self.plan, theta, read)
+        job = shared(Job(self.plan, theta, read, linearized))
         while True:
             anchor = self.source.samples(self.choice)[1]
-            alone = task(job.alone, anchor)
-            visits = [task(job.visit, own, anchor, alone) for own in self.source.partitions()]
+            alone = task(Job.alone, job, anchor)
+            visits = [task(Job.visit, job, own, anchor, alone) for own in self.source.partitions()]
             found = folded(sums.add, [task(summable, alone), *visits], progress)
             if OBJECTION not in found:
                 break
@@ -94,20 +103,21 @@ class Partitions:
 
     def frame(self, read: Callable[[Part], Any], theta: Array) -> Any:
         """Return a Dask frame of what is read from each piece."""
-        job, anchor = Job(self.plan, theta, read), self.source.samples(self.choice)[1]
+        job, anchor = Job(self.plan, theta, read, False), self.source.samples(self.choice)[1]
         rows = computed(anchor)
         empty = job.frames(rows.iloc[:0], rows)
-        tasks = [task(job.frames, own, anchor) for own in self.source.partitions()]
+        sent = shared(job)
+        tasks = [task(Job.frames, sent, own, anchor) for own in self.source.partitions()]
         return dask_module("dask.dataframe").from_delayed(tasks, empty, verify_meta=False)
 
 
-def plan_of(recipe: Recipe, pilot: Fit) -> Plan:
+def plan_of(recipe: Recipe, pilot: Fit, clusters: list[str] | None) -> Plan:
     """Fix what the partitions take from the pilot fit."""
-    ((fold, _),), spec, options = pilot.estimate.folds, pilot.spec, pilot.options
-    rows = min(sources.ROWS, _MOST_ENTRIES // max(len(pilot.estimate.theta), 1))
-    bare = replace(options, clusters={}, start=None)
-    working = spec.working_values(fold)
-    return Plan(recipe, bare, [*options.clusters], decisions_of(pilot), type(fold), working, rows)
+    ((fold, theta),), spec = pilot.estimate.folds, pilot.spec
+    width = len(spec.sample.names) + len(theta) * pilot.problem.n_observations / len(spec.sample)
+    rows = min(sources.ROWS, int(sources.MOST_ENTRIES / max(width, 1)))
+    bare, working = replace(pilot.options, clusters={}, start=None), spec.working_values(fold)
+    return Plan(recipe, bare, clusters, decisions_of(pilot), type(fold), working, rows)
 
 
 def _equation_sums(part: Part) -> sums.Sums:
@@ -118,12 +128,25 @@ def _equation_sums(part: Part) -> sums.Sums:
         "moment": result.scores[own].sum(axis=0),
         "jacobian": result.jacobian,
         "information": result.information,
-        "bread": result.jacobian if result.bread is None else result.bread,
-        "columns": part.fit.spec.sample.exog.sum(axis=0),
-        "rows": len(part.fit.spec.sample),
+        **({} if result.bread is None else {"bread": result.bread}),
+        **_noise_sums(part),
         **part.spread([result.scores], estimate.usage.rows),
         **record_sums(part),
     }
+
+
+def _noise_sums(part: Part) -> sums.Sums:
+    """Return what the correction for any smaller factors needs, or once it is set their bias."""
+    ((fold, theta),), structure = part.fit.estimate.folds, part.fit.problem.structure
+    if not isinstance(structure, FactorEffects):
+        return {}
+    found = {"boundary": boundary_counts(structure.treatment.boundary)}
+    if part.plan.noise is not None:
+        found["bias"] = fold.step.correction.of_moment(fold, theta)
+    elif structure.corrected and not structure.panel.n_variances:
+        scores = effect_scores(structure, part.result)
+        found["effects' scores"] = scores.T @ scores
+    return found
 
 
 def _of_unit_scores(add: Callable[[Array], Array], part: Part) -> sums.Sums:
@@ -162,14 +185,22 @@ class _Summed(Equation):
     def linearize(self, theta: Array) -> Linearization:
         at, found = self.nearest(theta)
         moment = found["moment"] + found["jacobian"] @ (theta - at)
-        matrices = (found[name] for name in ("jacobian", "information", "bread"))
+        matrices = found["jacobian"], found["information"], found.get("bread")
         return Linearization(moment, np.zeros((0, len(theta))), *matrices)
 
     def diagnose(self, theta: Array, result: Linearization) -> list[str]:
         self.totals, pilot = self.nearest(theta)[1], self._pilot
+        if "boundary" in self.totals:
+            self._forecast(pilot.folds[0].problem.structure)
         own = pilot.folds[0].equation
         found = own.diagnose(pilot.theta, own.linearize(pilot.theta)) if pilot.warnings else []
         return [IN_PILOT + text for text in found]
+
+    def _forecast(self, structure: FactorEffects) -> None:
+        """Let the whole's rows say whether the smaller factors are noisy."""
+        before, count = structure.note(), structure.n_parameters // len(structure.panel.slots)
+        structure.forecast = forecast_from(count, self.totals["boundary"])
+        self.usage.notes[:] = [text for text in self.usage.notes if text != before]
 
     def summed(self, add: Callable[[Array], Array], theta: Array) -> Array:
         """Return a sum over the units' scores, which ``add`` takes for each piece."""
@@ -177,8 +208,34 @@ class _Summed(Equation):
         return self.partitions.total(partial(_of_unit_scores, add), theta, heading)["sum"]
 
 
+class _SummedUnits(UnitSums):
+    """Takes what the correction for smaller factors needs from the partitions."""
+
+    @property
+    def _equation(self) -> Any:
+        return self.folds[0].equation
+
+    def freedom(self) -> int:
+        return freedom_of(self._equation.totals)
+
+    def bias(
+        self, theta: Array, result: Linearization, inverse: Array
+    ) -> tuple[Array, Linearization]:
+        equation, partitions = self._equation, self._equation.partitions
+        noise = inverse, self.structure.has_closed_form, equation.totals["effects' scores"]
+        partitions.plan = replace(partitions.plan, noise=noise)
+        heading = "Correcting for the smaller factors" * equation.progress
+        equation.totals = partitions.total(_equation_sums, theta, heading)
+        return equation.totals["bias"], result
+
+
 class _WholeFold(Fold):
     """The pilot's first step, with the equation of all the partitions."""
+
+    @property
+    def units(self) -> UnitSums:
+        """Where `solve_carried` finds its sums."""
+        return _SummedUnits([self])
 
     def finish(self, theta: Array, result: Linearization) -> Linearization:
         return result

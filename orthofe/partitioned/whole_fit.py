@@ -9,6 +9,7 @@ import numpy as np
 from orthofe.arrays import Array
 from orthofe.estimation.covariance import Sandwich
 from orthofe.estimation.fitting import Average, Estimate, Solution
+from orthofe.factors.effects import FactorEffects
 from orthofe.inference.fit import Fit, repair_cautions
 from orthofe.partitioned import sums
 from orthofe.partitioned.part import Part
@@ -122,11 +123,15 @@ def record_sums(part: Part) -> sums.Sums:
     }
 
 
+def freedom_of(totals: sums.Sums) -> int:
+    """Count the rows in the equation, less the units' effects."""
+    return totals["tally", ("used", "")] - totals["effects"]
+
+
 def whole_of(pilot: Fit, solution: Solution, totals: sums.Sums) -> Whole:
     """Keep what averages need of a solution, without the pilot's rows."""
     coefficients = len(solution.theta) - pilot.spec.n_variances
-    df_resid = totals["tally", ("used", "")] - totals["effects"] - coefficients
-    return Whole(replace(solution, folds=()), df_resid)
+    return Whole(replace(solution, folds=()), freedom_of(totals) - coefficients)
 
 
 def whole_record(fit: WholeFit, pilot: Record) -> Record:
@@ -149,14 +154,17 @@ def whole_record(fit: WholeFit, pilot: Record) -> Record:
     of_rows = {*spec.notes, *fit.estimate.usage.notes}
     clusters = fit.counted_clusters if fit.has_all_clusters(covariance) else None
     studies = studies_of_terms(spec, clusters, named("event"))
-    summed = (
+    notes = [marked([text], totals)[0] if text in of_rows else text for text in record.notes]
+    if isinstance(structure := fit.problem.structure, FactorEffects):
+        notes += filter(None, [structure.note()])
+    notes.append(
         f"Summed over partitions, from a pilot sample of {len(spec.sample):,} rows, which also "
         "gave any working prior."
     )
     return replace(
         record,
         facts=facts,
-        notes=[*(marked([t], totals)[0] if t in of_rows else t for t in record.notes), summed],
+        notes=notes,
         warnings=[marked([t], totals)[0] if t in kept else t for t in record.warnings],
         terms=pilot.terms,
         statistics=record.statistics | {"serial": marked(pilot.statistics["serial"], totals)},

@@ -29,6 +29,7 @@ def facts(results):
         (fe.OrthoCLogLog, "wins ~ x + lag(w) | id", {"trials": "games", "time": "year"}, {}),
         (fe.OrthoLogit, "y ~ x | id", {"lags": 2, "time": "year"}, {"horizon": [0, 2]}),
         (fe.OrthoProbit, "y ~ x | id[year]", {}, {}),
+        (fe.OrthoOLS, "z ~ w | id + year", {"lags": 1}, {"horizon": 2}),
         (fe.OrthoPoisson, "count ~ x | id", {"predetermined": ["x"], "time": "year"}, {}),
         (fe.OrthoNLS, "z ~ a + b * exp(x / 4) | id", {"effects": "a", "start": {"b": 1}}, {}),
     ],

@@ -138,7 +138,7 @@ def test_progress_shows_each_pass(data, small_partitions, capsys):
         ("y ~ xx | id", {}, {}, "Did you mean 'x'"),
         ("y ~ x | id", {"weights": np.ones(3)}, {}, "Make it a column"),
         ("y ~ D | id | x ~ w", {}, {}, "instruments"),
-        ("y ~ x | id + w", {}, {}, "two large factors"),
+        ("y ~ x | w + hours", {}, {}, "two large factors"),
         ("y ~ x | idd", {}, {}, "Did you mean 'id'"),
         ("y ~ x | id", {}, {"split": "half"}, "A split is not supported"),
         ("y ~ x | id", {}, {"cov_type": "jackknife"}, "refit all the partitions"),

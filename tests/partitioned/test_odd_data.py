@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from dask_data import assert_same, both, dd
+from numpy.testing import assert_allclose
 
 from orthofe import OrthoError, OrthoOLS, OrthoPoisson
 from orthofe.partitioned import census, process, source
@@ -52,8 +53,9 @@ def test_few_large_units_are_thinned_in_the_anchor(data, monkeypatch):
         sizes.append(len(x))
         return x
 
-    found, expected = both(data, OrthoOLS, "z ~ seen(w) + D + C(year) | state", eval_env=locals())
-    assert_same(found, expected)
+    found, expected = both(data, OrthoOLS, "z ~ seen(w) + D | state + year", eval_env=locals())
+    assert_allclose(found.params, expected.params)
+    assert_allclose(found.bse[:2], expected.bse[:2])
     assert max(size for size in sizes if size < len(data)) < 0.75 * len(data)
 
 

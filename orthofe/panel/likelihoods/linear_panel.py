@@ -11,16 +11,20 @@ from orthofe.families import Family, Gaussian, IndexRows
 from orthofe.panel.blocks import Block, Curvature
 from orthofe.panel.likelihoods.index_block import IndexBlock
 from orthofe.panel.likelihoods.index_panel import IndexPanel
-from orthofe.panel.regressors import times_loadings
+from orthofe.panel.regressors import Dummies, times_loadings
 
 
 class LinearBlock(IndexBlock):
-    """A block whose last parameter is the variance; its column of regressors is zero."""
+    """A block with the variance among its parameters; its column of regressors is zero."""
 
     moment = Block.moment
 
+    @property
+    def _at(self) -> int:
+        return -1 - self.panel.n_trailing
+
     def family(self, theta: Array) -> Family:
-        return Gaussian(theta[-1])
+        return Gaussian(theta[self._at])
 
     def shorten(self, step: Array, size: Array) -> Array:
         return step
@@ -31,13 +35,13 @@ class LinearBlock(IndexBlock):
     def _with_cross(self, theta: Array, first: Array, second: Array, observed: bool) -> Curvature:
         joint = super()._with_cross(theta, first, second, observed)
         if observed:
-            joint.cross[:, -1] = joint.score / theta[-1]
+            joint.cross[:, self._at] = joint.score / theta[self._at]
         return joint
 
     def joint_curvature(self, theta: Array, effects: Array, observed: bool) -> Curvature:
         joint = super().joint_curvature(theta, effects, observed)
         rows = self.weigh(np.ones(self.rows.shape)).sum(axis=0) @ self.weights
-        joint.theta_information[-1, -1] = rows / (2 * theta[-1] ** 2)
+        joint.theta_information[self._at, self._at] = rows / (2 * theta[self._at] ** 2)
         return joint
 
     def row_scores(self, theta: Array, effects: Array) -> Array:
@@ -45,12 +49,12 @@ class LinearBlock(IndexBlock):
             super().row_scores(theta, effects),
             self.endog - self.mean(theta, effects),
         )
-        scores[-1] = self.weigh(residual**2 - theta[-1]) / (2 * theta[-1] ** 2)
+        scores[self._at] = self.weigh(residual**2 - theta[self._at]) / (2 * theta[self._at] ** 2)
         return scores
 
     def variance_sums(self, theta: Array, effects: Array, spread: Array) -> tuple[Array, Array]:
         squares = ((self.endog - self.index(theta, effects)) ** 2).sum(axis=0)
-        used = np.einsum("ijn,ijn->n", self.spread, spread) / theta[-1]
+        used = np.einsum("ijn,ijn->n", self.spread, spread) / theta[self._at]
         return squares[None] @ self.weights, (len(self.rows) * (1 - used))[None] @ self.weights
 
     def _residuals(self, theta: Array, effects: Array, order: int) -> tuple[Array, Array, Array]:
@@ -69,7 +73,7 @@ class LinearBlock(IndexBlock):
     def score(self, theta: Array, effects: Array, order: int) -> Array:
         for_mean, for_variance, freedom = self._residuals(theta, effects, order)
         scores = self.regressors.by_unit(self.weigh(for_mean))
-        scores[-1] = self.weigh(for_variance**2).sum(axis=0) - freedom * theta[-1]
+        scores[self._at] = self.weigh(for_variance**2).sum(axis=0) - freedom * theta[self._at]
         return scores
 
     def score_derivative(
@@ -79,8 +83,8 @@ class LinearBlock(IndexBlock):
         moves, own = self.regressors.plus(tangent), self.weigh(np.ones(self.rows.shape))
         left, weights = self.regressors.net(own) if order else self.regressors, self.weight_powers()
         jacobians = np.stack([-left.cross(moves, own * w) for w in weights])
-        jacobians[:, -1] = [-2 * moves.total(own * w * for_variance) for w in weights]
-        jacobians[:, -1, -1] -= weights @ freedom
+        jacobians[:, self._at] = [-2 * moves.total(own * w * for_variance) for w in weights]
+        jacobians[:, self._at, self._at] -= weights @ freedom
         return self.score(theta, effects, order), jacobians
 
     def errors_derivative(
@@ -89,25 +93,29 @@ class LinearBlock(IndexBlock):
         errors, slopes = super().errors_derivative(theta, effects, tangent, frame, order, metric)
 
         # That moves the index alone, and the variance enters the errors too.
-        def moved(step: Array) -> Array:
-            return self.errors(np.r_[theta[:-1], theta[-1] + step], effects, frame, order)
+        along = np.eye(len(theta))[self._at]
 
-        slopes[:, -1] += differentiate(moved, metric[-1:, -1:])[..., 0]
+        def moved(step: Array) -> Array:
+            return self.errors(theta + step * along, effects, frame, order)
+
+        slopes[:, self._at] += differentiate(moved, metric[self._at, self._at, None, None])[..., 0]
         return errors, slopes
 
 
 class LinearPanel(IndexPanel):
-    """A panel of the linear model; the parameters are the coefficients, then the variance."""
+    """A panel of the linear model; theta is the coefficients, the variance, then any dummies'."""
 
     block_type = LinearBlock
     n_variances = 1
     exhausting_order = 2
 
-    def __init__(self, data: IndexRows, units: Array) -> None:
-        super().__init__(data, units)
-        self.starting_theta[-1] = np.var(data.endog) or 1.0
+    def __init__(self, data: IndexRows, units: Array, dummies: Dummies | None = None) -> None:
+        super().__init__(data, units, dummies)
+        self.n_trailing = 0 if dummies is None else dummies.size
+        self.starting_theta[-1 - self.n_trailing] = np.var(data.endog) or 1.0
 
     def metric(self, blocks: Sequence[Any], theta: Array) -> Array:
-        metric = super().metric(blocks, theta) / theta[-1]
-        metric[-1, -1] = 1 / (2 * theta[-1] ** 2)
+        at = -1 - self.n_trailing
+        metric = super().metric(blocks, theta) / theta[at]
+        metric[at, at] = 1 / (2 * theta[at] ** 2)
         return metric

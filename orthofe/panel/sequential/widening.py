@@ -6,6 +6,7 @@ values around the root that this test accepts.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -35,24 +36,35 @@ class Widening:
         return replace(solution, linearization=replace(own, bread=own.jacobian - shrunk))
 
 
+def _sums(weights: Array, scores: Array) -> Array:
+    """Count the units, and add up a combination of their scores, and its products with each."""
+    terms = weights @ scores
+    return np.r_[len(terms), terms.sum(), scores @ terms]
+
+
 def widening(solution: Solution, equation: SequentialEquation) -> Widening:
     """Invert the score test along the line on which the other parameters follow the sum."""
     theta, contrast = solution.theta, np.zeros(len(solution.theta))
+    # An equation on partitions does not hold its units' scores.
+    sum_over_units = getattr(equation, "summed", lambda add, at: add(equation.unit_scores(at)))
     contrast[equation.panel.timing.lags] = 1.0
     bread, own = solution.solve_bread(np.eye(len(theta))), solution.linearization.scores
-    scores = own.T if len(own) == equation.panel.n_units else equation.unit_scores(theta)
     weights = contrast @ bread
-    influence = weights @ scores
-    error = float(np.linalg.norm(influence))
-    if not error > _NARROW:
+
+    def sums_at(at: Array) -> Array:
+        return sum_over_units(partial(_sums, weights), at)
+
+    by_unit = len(own) == equation.panel.n_units
+    moves = (_sums(weights, own.T) if by_unit else sums_at(theta))[2:]
+    if not (error := float(np.sqrt(weights @ moves))) > _NARROW:
         return Widening(1.0, contrast, 0 * contrast)
-    direction, half = bread @ (scores @ influence) / error**2, _CRITICAL * error
+    direction, half = bread @ moves / error**2, _CRITICAL * error
 
     def reach(side: float) -> float:
         before = 0.0, 0.0
         for multiple in _REACH:
-            terms = weights @ equation.unit_scores(theta + side * multiple * half * direction)
-            statistic = -side * terms.sum() / np.linalg.norm(terms - terms.mean())
+            count, total, *cross = sums_at(theta + side * multiple * half * direction)
+            statistic = -side * total / np.sqrt(weights @ cross - total**2 / count)
             if not statistic < _CRITICAL:
                 found = np.interp(_CRITICAL, [before[0], statistic], [before[1], multiple])
                 return float(np.nan_to_num(found, nan=multiple))

@@ -58,13 +58,10 @@ class LinearIndex:
         Those that do not separate either, and so make up theta.
     kept, exog, regressors
         Their mask, values and names.
-    unreported : tuple of str
-        Variables that stand for effects, and so have no partial effect to report.
     asked : collection of str or None
         The only variables whose partial effects are wanted.
     """
 
-    unreported: tuple[str, ...] = ()
     asked: Collection[str] | None = None
 
     def __init__(
@@ -204,7 +201,6 @@ class LinearIndex:
         """
         sample = far_sample(self.sample, self._far) if self._far else self.sample
         targets = IndexTargets(sample, self.mean, self._of_design)
-        targets.variables = [name for name in targets.variables if name not in self.unreported]
         targets.asked = self.asked
         return targets
 

@@ -19,6 +19,7 @@ from orthofe.identify import screen
 from orthofe.identify.spells import single_spell_warnings
 from orthofe.panel.effects import PanelEffects
 from orthofe.panel.likelihoods.index_panel import IndexPanel
+from orthofe.panel.likelihoods.linear_panel import LinearPanel
 from orthofe.panel.regressors import Dummies
 from orthofe.sample.new_data import NewRows, SampleRows
 from orthofe.sample.sample import Sample
@@ -119,7 +120,8 @@ class IndexSpecification(IndexBased):
     def unit_effects(self, dummies: Dummies, by_row: bool) -> PanelEffects:
         if self.sample.is_panel:
             return PanelEffects(self._kept(), by_row)
-        return PanelEffects(IndexPanel(self.rows, self.sample.unit.codes, dummies), by_row)
+        kind = LinearPanel if self.family.linear else IndexPanel
+        return PanelEffects(kind(self.rows, self.sample.unit.codes, dummies), by_row)
 
     def default_target_order(self) -> int:
         few = self.has_panel_form and self.order not in (0, 1, 2)
