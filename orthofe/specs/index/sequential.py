@@ -193,8 +193,8 @@ class SequentialSpecification(IndexSpecification):
         if found.factor > _BENT:
             remedy = "They are too small: leave first_step out" if flat else "They have been"
             solution.warnings.append(
-                "The equation bends near its root, as it does when the outcome is persistent and "
-                "the units or periods are few, so the lags are weakly identified. To hold the "
+                "The lags are weakly identified, as they are when the outcome is persistent and "
+                "the panel small, or when a few units hold most of its variation. To hold the "
                 "values that a score test accepts, the usual errors of their sum must be widened "
                 f"{found.factor:.1f} times. {remedy}."
             )
