@@ -85,6 +85,8 @@ class Structure(ABC):
         Whether every order from 1 up gives one equation, which reads no first step.
     penalty : (k, k) ndarray or None
         Its product with theta is taken off the moments.
+    n_carried : int
+        The number of effects at the end of theta, after the model's own parameters.
     """
 
     observations: Array
@@ -92,6 +94,7 @@ class Structure(ABC):
     separated: Array | None = None
     profiled = False
     penalty: Array | None = None
+    n_carried = 0
 
     @abstractmethod
     def mle(self, rows: Array, guess: Array | None) -> Step:

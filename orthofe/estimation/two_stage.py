@@ -105,8 +105,9 @@ class ControlEstimate(Estimate):
         self, targets: Sequence[Target], order: Order, *args: Any, **kwargs: Any
     ) -> Average:
         self.check(targets)
-        found, moves, size = self._disturbance, self._moves, len(self._disturbance.slopes)
-        metric = self.folds[0][0].equation.metric[:size, :size]
+        found, moves, fold = self._disturbance, self._moves, self.folds[0][0]
+        size = len(self.theta) - fold.problem.structure.n_carried
+        metric = fold.equation.metric[:size, :size]
         # A target's gradient has room for as many directions as the model has parameters.
         parts = list(runs(moves.shape[1], size))
         shifts = {True: found.columns - found.absorbed, False: -found.absorbed}

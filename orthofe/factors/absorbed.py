@@ -12,9 +12,7 @@ from orthofe.arrays import Array, one_for_each
 from orthofe.crossed.algebra import EffectDesign, estimable
 from orthofe.crossed.algebra.arrow import dense, reciprocal
 from orthofe.crossed.algebra.identification import normalize
-from orthofe.crossed.mle import prune
 from orthofe.estimation.first_step import Effects
-from orthofe.estimation.usage import Usage
 from orthofe.factors.smaller import Factor
 from orthofe.panel.regressors import Dummies
 
@@ -31,9 +29,10 @@ class Absorbed:
         Those of all the design's factors.
     rows : (rows,) ndarray of bool
         The rows that may be used.
-    boundary : (rows,) ndarray, optional
-        The sign of the infinite index that would fit each row. It is given where no penalty keeps
-        the effects finite, so that levels with a constant outcome must go.
+    finite : (rows,) ndarray of bool or None
+        Those whose effects have a finite MLE; None where a penalty keeps them all finite.
+    boundary : (rows,) ndarray
+        The sign of the infinite index that would fit each row.
 
     Attributes
     ----------
@@ -48,7 +47,8 @@ class Absorbed:
         design: EffectDesign,
         names: list[str],
         rows: Array,
-        boundary: Array | None = None,
+        finite: Array | None,
+        boundary: Array,
     ) -> None:
         assert design.leader is not None
         self.design, self.leader, self.units = design, design.leader, design.factors[design.leader]
@@ -56,18 +56,20 @@ class Absorbed:
         self.names = [names[j] for j in self.others]
         self.informative = self.usable = rows
         self.limits: Array | None = None
-        if boundary is not None:
-            # Passing copies of the design keeps what they work out from staying in memory.
-            prune(copy(design), usage := Usage(rows), boundary)
-            usage.check_not_empty()
-            self.informative, small = usage.rows, [design.factors[j] for j in self.others]
-            if len(small) > 1 or not np.bincount(small[0], usage.rows).all():
-                self.usable = rows & estimable(EffectDesign(small), usage.rows)
-                self.limits = np.trunc(boundary) * (rows & ~self.usable)
+        if finite is not None:
+            self.informative, small = finite, [design.factors[j] for j in self.others]
+            if len(small) > 1 or not np.bincount(small[0], finite).all():
+                self.usable = rows & estimable(EffectDesign(small), finite)
+            # Rows that effects fit exactly by running off together, though no one of them need.
+            informed = np.bincount(self.units, finite)[self.units] > 0
+            self.usable = self.usable & (finite | ~informed | (np.trunc(boundary) == 0))
+            if (lost := rows & ~self.usable).any():
+                self.limits = np.trunc(boundary) * lost
 
     @cached_property
     def _gram(self) -> Array:
         """The cross-product of all the levels' dummies, net of the units' effects."""
+        # A copy of the design keeps what it works out from staying in memory.
         design, weights = copy(self.design), self.informative.astype(float)
         gram = design.gram(weights) if design.n_sets == 1 else design.sparse_gram(weights)
         explained = gram.wing.T @ (sparse.diags_array(reciprocal(gram.shaft)) @ gram.wing)

@@ -20,7 +20,7 @@ from orthofe.estimation.usage import Usage
 from orthofe.factors.absorbed import Absorbed
 from orthofe.factors.correction import Sums
 from orthofe.factors.smaller import RIDGE, Factor, SmallerFactors, bias_forecast
-from orthofe.factors.targets import Carried, OfIndex, OfSeparateEffects
+from orthofe.factors.targets import Carried, OfIndex, OfSeparateEffects, OfSum, is_of_sum
 from orthofe.panel.effects import PanelEffects, PanelStep
 
 # In standard errors: a bias not worth correcting, the error allowed to the closed form, and a bias
@@ -38,8 +38,8 @@ class Treatment:
         Those among the regressors, and those after the formula's bar.
     boundary : (rows,) ndarray
         The sign of the infinite index that would fit each row, or zero.
-    corrected : bool
-        Whether the bias of their noise is taken off.
+    corrected, penalised : bool
+        Whether the bias of their noise is taken off, and whether a ridge may hold them.
     exact : callable, optional
         Returns the exact crossed projection, for functions of the separate effects.
     """
@@ -49,6 +49,7 @@ class Treatment:
     boundary: Array
     order: Order
     corrected: bool
+    penalised: bool
     warnings: Sequence[str] = ()
     exact: Callable[[], Fold] | None = None
 
@@ -82,7 +83,8 @@ class FactorEffects(PanelEffects):
         if self.absorbed is None:
             return []
         kept = self.absorbed.kept
-        self.k -= len(kept) * len(panel.slots)
+        self.n_carried = len(kept) * len(panel.slots)
+        self.k -= self.n_carried
         return self.absorbed.factors(panel.layout.size - len(kept), kept)
 
     def _carried_factors(self) -> SmallerFactors:
@@ -90,7 +92,7 @@ class FactorEffects(PanelEffects):
 
     def is_penalised(self, panel: Any) -> bool:
         """Say whether a ridge holds the effects. Those of the MLE's equation need none."""
-        return self.corrected and not (panel.profiled or panel.n_variances)
+        return self.treatment.penalised and not (panel.profiled or panel.n_variances)
 
     @staticmethod
     def ridge_of(panel: Any) -> float:
@@ -200,8 +202,20 @@ class FactorEffects(PanelEffects):
                 "groups. Reorder them."
             )
 
-    def adapt(self, targets: Sequence[Target]) -> Sequence[Target]:
+    def _summed(self, targets: Sequence[Target]) -> Sequence[Target]:
+        """Put targets in the base's terms, with functions of the effects' sum as of the index."""
         targets = self.base.adapt(targets)
+        if self.absorbed is None or self.panel.n_effects > 1:
+            return targets
+        at = (
+            self.panel.starting_theta[: self.k],
+            len(self.absorbed.design.factors),
+            len(self.usable),
+        )
+        return [OfSum(t, at[1]) if not t.of_index and is_of_sum(t, *at) else t for t in targets]
+
+    def adapt(self, targets: Sequence[Target]) -> Sequence[Target]:
+        targets = self._summed(targets)
         if self.absorbed is None:
             return targets
         if not all(target.of_index for target in targets):
@@ -210,10 +224,11 @@ class FactorEffects(PanelEffects):
         return [(OfIndex if t.of_index else OfSeparateEffects)(t, carried) for t in targets]
 
     def totals_elsewhere(self, request: Averaging) -> Totals | None:
-        if all(target.of_index for target in request.targets) or request.order not in (0, 1, 2):
+        if self.treatment.exact is None or request.order not in (0, 1, 2):
             return None
-        if self.exact is None:
+        if all(target.of_index for target in self._summed(request.targets)):
             return None
+        assert self.exact is not None
         parts = request.weights, request.groups, request.sampling
         totals = self.exact.totals(request.targets, request.order, request.theta[: self.k], *parts)
         if not self.by_row:

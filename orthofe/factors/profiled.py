@@ -138,13 +138,14 @@ class ProfiledEffects(FactorEffects):
         return units - means[:, None], [self.effects]
 
     def adapt(self, targets: Sequence[Target]) -> Sequence[Target]:
+        targets = self._summed(targets)
         if not all(target.of_index for target in targets):
             raise OrthoError(
                 f"With {self.levels.n_levels:,} levels beside the unit's, this model averages only "
                 "functions of the summed effects. Write the function in their sum."
             )
         offsets = Offsets.of(self.panel.centred(self.levels.expand(self.effects)[None]))
-        return [target.shifted(offsets) for target in self.base.adapt(targets)]
+        return [target.shifted(offsets) for target in targets]
 
     def sums(self, step: Any, request: Averaging, sums: Sums) -> Totals:
         """Add what passes through the levels' effects to the units' influence and the slope."""

@@ -12,7 +12,7 @@ from orthofe.arrays import Array
 from orthofe.estimation.subgroups import Debias
 from orthofe.estimation.target import Offsets, Target, Wrapper
 from orthofe.factors.absorbed import Absorbed
-from orthofe.series import Series, as_series
+from orthofe.series import Series, as_series, monomials, variables
 
 
 class Carried:
@@ -56,6 +56,35 @@ class OfSeparateEffects(Target):
 
     def saturated(self, signs: Array) -> Target:
         return self.target.saturated(signs)
+
+
+def is_of_sum(target: Target, theta: Array, n_factors: int, n_rows: int) -> bool:
+    """Say whether a function of each factor's effect has the same slope in all of them."""
+    rows, basis = np.linspace(0, n_rows - 1, 200).astype(int), monomials(n_factors, 1)
+    rng = np.random.default_rng(0)
+    effects = variables(basis, list(rng.normal(size=(n_factors, len(rows)))))
+    series = as_series(target.expand(theta + rng.random(len(theta)), effects, rows), basis)
+    slopes = np.array([series.coefficient(1 + j) + np.zeros(len(rows)) for j in range(n_factors)])
+    known = np.isfinite(slopes).all(axis=0)
+    return bool(known.any() and np.allclose(slopes[:, known], slopes[0, known], 1e-9, 0))
+
+
+@dataclass(frozen=True)
+class OfSum(Target):
+    """A function of each factor's effect that reads only their sum."""
+
+    target: Target
+    n_factors: int
+    through_index = True
+
+    def _padded(self, effects: Sequence[Series]) -> list[Series]:
+        return [effects[0], *[as_series(0.0, effects[0].basis)] * (self.n_factors - 1)]
+
+    def expand(self, theta: Array, effects: Sequence[Series], rows: Array) -> Any:
+        return self.target.expand(theta, self._padded(effects), rows)
+
+    def given(self, theta: Array, effects: Sequence[Series], rows: Array, state: Array) -> Any:
+        return self.target.given(theta, self._padded(effects), rows, state)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from orthofe.engine.collinearity import find_collinear
 from orthofe.errors import OrthoError, listed
 from orthofe.factors.absorbed import Absorbed
 from orthofe.factors.smaller import MOST_SHARES
-from orthofe.identify.screen import effect_design
+from orthofe.identify.screen import effect_design, finite_rows
 from orthofe.identify.separation import Rows, find_separation
 
 # Beyond this many levels of the smaller factors, only the regressors are looked at.
@@ -51,7 +51,8 @@ def check_choices(spec: Any) -> None:
     sample, names, columns, rows = spec.sample, list(spec.regressors), spec.exog, spec.usable
     if not sample.is_panel and effect_design(sample).n_others <= _MOST_PERIODS:
         ids = [one.name for one in sample.factors]
-        absorbed = Absorbed(effect_design(sample), ids, rows, spec.index.boundary)
+        finite = finite_rows(sample, spec.index.boundary, rows)
+        absorbed = Absorbed(effect_design(sample), ids, rows, finite, spec.index.boundary)
         dummies = absorbed.dummies
         if spec.order in (0, 1, "full") or dummies.size <= MOST_SHARES:
             names += ["the period effects"] * dummies.size

@@ -32,6 +32,7 @@ class Options:
     """Everything that `fit` was told. ``clusters`` holds each row's code, by dimension's name.
 
     ``default_clusters`` says that the user did not name them. A ``ridge`` of None is the default.
+    ``corrects`` is false in files saved before the noise of smaller factors was corrected for.
     """
 
     start: Array | None
@@ -45,6 +46,7 @@ class Options:
     tol: float
     default_clusters: bool
     ridge: float | None
+    corrects: bool = True
 
     def on_rows(self, old: Specification, new: Specification, rows: Array) -> "Options":
         """Return the options for a model whose rows are the given rows of another."""

@@ -28,7 +28,7 @@ ADDED: dict[str, dict[str, Any]] = {
         ("offset_design", "instruments", "instrument_names", "instrument_design", "trials")
     )
     | {"limits": None, "limit_sources": {}, "calendar": None, "outcome_design": None},
-    "options": {"default_clusters": False, "ridge": None},
+    "options": {"default_clusters": False, "ridge": None, "corrects": False},
     "record": {"layout": {}},
     "AverageResults": {"_layout": {}},
     "MarginalEffects": {"_layout": {}},

@@ -106,14 +106,15 @@ def test_fits_equal_those_with_one_matrix(model, order, monkeypatch):
 
 def test_limits_apply_to_the_largest_set_and_to_the_total(monkeypatch):
     model = OrthoPoisson.from_formula("y ~ x | id + state^year", regions(), order=2)
+    monkeypatch.setattr("orthofe.specs.routes.is_within_limits", lambda layout: True)
     monkeypatch.setattr(second_order, "MOST_COLUMNS", 6)
-    assert model.fit().converged
+    assert model.fit(first_step="mle").converged
     monkeypatch.setattr(second_order, "MOST_IN_ALL", 300)
     with pytest.raises(OrthoError, match="summed over the connected sets"):
-        model.fit()
+        model.fit(first_step="mle")
     monkeypatch.setattr(second_order, "MOST_COLUMNS", 5)
     with pytest.raises(OrthoError, match="largest connected set has 6 such effects"):
-        model.fit()
+        model.fit(first_step="mle")
 
 
 def words(model, formula, data, **arguments):

@@ -182,10 +182,14 @@ def test_periods_with_supplied_effects_and_a_constant_year():
     data = panel(units=80, periods=5)
     first = fit(OrthoLogit, data, 3)
     again = fit(OrthoLogit, data, 3, first_step=first.fixed_effects, start_params=first.params)
-    assert_allclose(again.params, first.params, atol=1e-7)
     dummies = fit(OrthoLogit, data, 3, "y ~ x + z + C(year) | id")
+    held = fit(OrthoLogit, data, 3, "y ~ x + z + C(year) | id", first_step=dummies.fixed_effects)
+    # The two hold different constants, to which the moment is orthogonal.
+    assert_allclose(again.params, held.params[["x", "z"]], atol=1e-4)
     level = dummies.params.filter(like="year").sum() / 5
-    ours, theirs = first.get_average("a_id**2"), dummies.get_average(f"(a + {level})**2")
+    # Order 1 has no correction, which would count the noise in that level.
+    ours = first.get_average("a_id**2", order=1)
+    theirs = dummies.get_average(f"(a + {level})**2", order=1)
     assert_allclose(ours.summary_frame().iloc[0, 0], theirs.summary_frame().iloc[0, 0], rtol=1e-6)
     extra = pd.concat([data, data[data.year == 0].assign(year=9, y=0.0)], ignore_index=True)
     assert_allclose(fit(OrthoLogit, extra, "full").params, fit(OrthoLogit, data, "full").params)
@@ -217,8 +221,10 @@ def test_poisson_flows_in_any_unit():
     data = panel(OrthoPoisson)
     first, second = (fit(OrthoPoisson, data.assign(y=data.y * unit), 1) for unit in (1e-9, 1e12))
     assert_allclose([second.params, second.bse], [first.params, first.bse], rtol=1e-8)
+    first, second = (fit(OrthoPoisson, data.assign(y=data.y * unit), 2) for unit in (1e-9, 1e12))
+    assert_allclose([second.params, second.bse], [first.params, first.bse], rtol=1e-7)
     with pytest.warns(UserWarning, match="not a count"):
-        fit(OrthoPoisson, data.assign(y=data.y / 3), 2)
+        fit(OrthoPoisson, data.assign(y=data.y / 3), 2, split="random")
 
 
 @pytest.mark.parametrize("model", FAMILIES)
@@ -324,10 +330,15 @@ def test_sizes_and_orders_beyond_the_limits_are_refused():
     rng, n = np.random.default_rng(6), 60_000
     ids = {"id": np.arange(n) // 8, "year": rng.integers(0, 5000, n)}
     data = pd.DataFrame({"y": rng.integers(0, 2, n), "x": rng.random(n), **ids})
-    with pytest.raises(OrthoError, match="allows 4,000 effects"):
-        fit(OrthoLogit, data, 2, "y ~ x | id + year")
+    with pytest.raises(OrthoError, match="With a split.*may have 3,000 effects"):
+        fit(OrthoLogit, data, 2, "y ~ x | id + year", split="random")
     with pytest.raises(OrthoError, match="needs a basis of"):
-        fit(OrthoLogit, panel(units=20, periods=20), 3)
+        fit(
+            OrthoLogit,
+            panel(units=20, periods=20).eval("c = x * z"),
+            3,
+            arguments={"controls": "c"},
+        )
 
 
 def test_averages_of_separate_effects_equal_the_variance_components():

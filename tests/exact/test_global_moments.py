@@ -153,6 +153,8 @@ FITS = {
 def test_the_derivatives_are_those_of_the_moments(name):
     result = FITS[name]()
     (fold, equation, theta), spec = equation_of(result), result._fit.spec
+    # The slope of the smaller factors' correction is of a lower order, and is left out.
+    fold.step.correction = None
     targets = list(spec.partial_effects("dydx", True, {}).targets.values())
     previous = (
         np.where(np.diff(spec.sample.factors[0].codes, prepend=-1), 0, np.arange(len(spec.sample)))

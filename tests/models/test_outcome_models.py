@@ -59,7 +59,9 @@ def test_year_effects_are_year_dummies(kind):
     assert_allclose(effects, theirs.get_margeff().summary_frame().loc[effects.index], atol=1e-5)
     assert_allclose(ours.predict(data), theirs.predict(), atol=1e-5)
     again = fitted(kind, data, "y ~ x + d | year + id", {"first_step": ours.fixed_effects})
-    assert_allclose(flat(again.params), flat(ours.params), atol=1e-6)
+    held = fitted(kind, data, "y ~ x + d + C(year) | id", {"first_step": theirs.fixed_effects})
+    # The two hold different constants, to which the moment is orthogonal.
+    assert_allclose(again.tidy().estimate, held.tidy().estimate[ours.tidy().index], atol=1e-3)
 
 
 @kinds("mnlogit", "negbin")
@@ -335,8 +337,8 @@ def ordinal(categories, ordered=True):
         (OrthoTobit, lambda d: d.y > 0, {"upper": 1}, "OrthoProbit"),
         (OrthoTobit, lambda d: -d.y, {"upper": 0}, "lower=None"),
         (OrthoTobit, lambda d: d.y, {"lower": np.nan}, "must be a number, a column"),
-        (OrthoMNLogit, lambda d: d.y, {"offset": "x"}, "Unknown keyword"),
-        (OrthoOrderedLogit, lambda d: d.y, {"fe_formula": "1 + x"}, "Unknown keyword"),
+        (OrthoMNLogit, lambda d: d.y, {"offset": "x"}, "an index for each category"),
+        (OrthoOrderedLogit, lambda d: d.y, {"fe_formula": "1 + x"}, "takes no slopes"),
     ],
 )
 def test_a_bad_outcome_or_option_names_the_remedy(kind, outcome, options, text):

@@ -235,7 +235,6 @@ def test_what_cannot_be_done_is_refused():
         dynamic(dynamic_panel(30, 30), order="full").fit()
     for bad, formula, options, message in [
         (data, "y ~ x | id", {"lags": 4}, "takes lags up to"),
-        (data, "y ~ x | id + t", {}, r"C\(year\)"),
         (data, "y ~ x | id", {"fe_formula": "1 + t"}, "one intercept"),
         (data.assign(t=data.t // 2), "y ~ x | id", {}, "time repeats"),
         (lagged(data), "y ~ x + lag | id", {}, "adds the lag itself"),

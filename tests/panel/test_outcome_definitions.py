@@ -82,6 +82,8 @@ def test_derivatives_follow_the_first_step(kind, order, weights, effects):
     data = data.assign(unit=1 + data.id % 3, row=np.exp(data.x / 3))
     fit = model_of(kind, data, f"y ~ x + d | {effects}", order=order, weights=weights).fit()._fit
     (fold, theta), spec = fit.estimate.folds[0], fit.spec
+    # The slope of the smaller factors' correction is of a lower order, and is left out.
+    fold.step.correction = None
     theta, method = theta + 0.03, "eydx" if order == 3 else "dydx"
     slope = oracle.jacobian(fold.equation.moment, theta, 1e-4)
     assert_allclose(fold.equation.linearize(theta).jacobian, slope, atol=2e-5, rtol=1e-6)

@@ -180,7 +180,7 @@ def test_other_models_raise_and_name_the_orders_that_work(data):
         lambda **o: OrthoPoisson.from_formula("y ~ x | id", data, **o),
         lambda **o: OrthoOLS.from_formula("y ~ x | id", data, **o),
         lambda **o: KINDS["logit"].from_formula("y ~ x | id", data, fe_formula="1 + z", **o),
-        lambda **o: KINDS["logit"].from_formula("y ~ x | id + h", data.eval("h = index % 97"), **o),
+        lambda **o: KINDS["logit"].from_formula("y ~ x | id", data, controls="z", **o),
         lambda **o: OrthoModel.from_formula(
             "y ~ y * (a + b * x) - exp(a + b * x) - lgamma(y + 1)", data, **counts, **o
         ),

@@ -340,7 +340,7 @@ def test_exposure_is_a_logged_offset_everywhere():
     [
         (lambda: build("logit", LOGIT, ordr=3), "Did you mean 'order'"),
         (lambda: build("logit", LOGIT, exposure="z"), "'offset'"),
-        (lambda: build("nls", LOGIT, fe_formula="1 + t"), "'variance_by'"),
+        (lambda: build("nls", LOGIT, fe_formula="1 + t"), "slopes in its expression"),
         (lambda: build("logit", LOGIT, groups="idd"), "Did you mean 'id'"),
         (lambda: build("logit", LOGIT, groups=None), "no effects"),
         (lambda: build("logit", LOGIT, order="ful"), "'full'"),

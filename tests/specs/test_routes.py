@@ -58,7 +58,9 @@ def test_degrees_of_freedom_do_not_depend_on_workers():
 def test_a_lower_order_is_that_order():
     data = make_panel("logit", 3, [30]).assign(half=lambda d: d.t % 2)
     high, low = (
-        OrthoLogit.from_formula("y ~ x | id + half", data, order=order).fit()._fit.estimate.folds[0]
+        OrthoLogit.from_formula("y ~ x | id", data, controls="half", order=order)
+        .fit()
+        ._fit.estimate.folds[0]
         for order in (4, 3)
     )
     assert_allclose(high[0].equation.at_order(3).moment(low[1]), 0, atol=1e-8)

@@ -21,7 +21,7 @@ from orthofe.factors.absorbed import Absorbed
 from orthofe.factors.effects import FactorEffects, Treatment
 from orthofe.factors.profiled import ProfiledEffects
 from orthofe.factors.smaller import Factor
-from orthofe.identify.screen import effect_design
+from orthofe.identify.screen import effect_design, finite_rows
 from orthofe.panel.regressors import SMALLEST_SET, Dummies, disjoint_sets
 from orthofe.sample.clock import dummy_terms, is_time
 from orthofe.sample.sample import Sample
@@ -78,9 +78,10 @@ def structure_of(spec: Any, by_row: bool, options: Any) -> Structure:
     choice = choose(case)
     if choice.kind == "crossed":
         return spec.crossed_effects()
-    treatment = Treatment(
-        spelt, None, index.boundary, spec.order, choice.corrected, choice.warnings
-    )
+    corrected = choice.corrected and (options is None or options.corrects)
+    # A part of a split may not identify the effects, which a penalty would hide.
+    penalised, boundary = corrected and not case.split, index.boundary[usable]
+    treatment = Treatment(spelt, None, boundary, spec.order, corrected, penalised, choice.warnings)
     if sample.is_panel:
         return FactorEffects(spec.unit_effects(Dummies(), by_row), treatment)
 
@@ -88,12 +89,14 @@ def structure_of(spec: Any, by_row: bool, options: Any) -> Structure:
     by_row = by_row or (case.is_usual and options is not None and not options.clusters)
     if by_row and not case.by_row:
         choice = choose(replace(case, by_row=True))
-    names, guess = [ids.name for ids in sample.factors], None
-    if case.family is not None and case.family.multiplicative and choice.corrected:
-        absorbed, guess = _from_mle(spec.crossed_effects(), names, choice.kind == "profiled")
-    else:
-        infinite = None if choice.corrected else index.boundary
-        absorbed = Absorbed(design, names, usable, infinite)
+    finite, guess = None, None
+    if case.family is not None and case.family.multiplicative and corrected:
+        finite, guess = _from_mle(spec.crossed_effects())
+    elif not penalised:
+        finite = finite_rows(sample, index.boundary, usable)
+    absorbed = Absorbed(
+        design, [ids.name for ids in sample.factors], usable, finite, index.boundary
+    )
     if case.is_usual and not case.weighted:
         treatment = replace(treatment, exact=partial(_exact, spec))
     treatment = replace(treatment, absorbed=absorbed)
@@ -104,7 +107,8 @@ def structure_of(spec: Any, by_row: bool, options: Any) -> Structure:
 
 def _first_step(options: Any) -> tuple[str, bool]:
     """Return the kind of first step, and whether there is a split."""
-    if options is None:
+    # Supplied effects take no correction, and the exact projection where there is one.
+    if options is None or not options.corrects:
         return "supplied", False
     kind = options.first_step if isinstance(options.first_step, str) else "supplied"
     return kind, options.splitting.rule is not None
@@ -114,19 +118,15 @@ def _exact(spec: Any) -> Fold:
     return Fold(route(spec.likelihood, spec.crossed_effects(), 2, False), "shrink", None, None)
 
 
-def _from_mle(
-    crossed: CrossedEffects, names: list[str], starts: bool
-) -> tuple[Absorbed, Callable[[], tuple[Array, Array]] | None]:
-    """Return a Poisson model's levels, and where to start; its equation is the MLE's."""
-    design, step = crossed.design, crossed.mle(crossed.usable, None)
-    absorbed = Absorbed(design, names, crossed.usable & (step.signs == 0))
-    absorbed.limits = step.signs if step.signs.any() else None
+def _from_mle(crossed: CrossedEffects) -> tuple[Array, Callable[[], tuple[Array, Array]]]:
+    """Return a Poisson model's rows with finite effects, and a start; its equation is the MLE's."""
+    step = crossed.mle(crossed.usable, None)
 
     def guess() -> tuple[Array, Array]:
         theta = step.reference.pilot
-        return theta, step.finite_effects(theta)[design.head]
+        return theta, step.finite_effects(theta)[crossed.design.head]
 
-    return absorbed, guess if starts else None
+    return crossed.usable & (step.signs == 0), guess
 
 
 def _sparseness(design: Any, rows: Array, boundary: Array) -> float:
