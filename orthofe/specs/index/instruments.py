@@ -39,6 +39,7 @@ class SecondStage(Protocol):
 
     exog: Array
     regressors: list[str]
+    names: list[str]
 
     def choices(self) -> Choices:
         """Say whether each group has exactly one success."""
@@ -211,6 +212,7 @@ class ControlFunction(Stage):
         influence = self.by_observation(unit * errors[:, None], estimate)
 
         slopes, absorbed = self._fitted_shifts(model.exog, self._information(model, estimate))
+        slopes = np.pad(slopes, ((0, len(model.names) - len(slopes)), (0, 0)))
         return Disturbance(influence, variance * (unit.T @ unit), columns, absorbed, slopes)
 
     def _fitted_shifts(self, exog: Array, found: RowInformation) -> tuple[Array, Array]:
