@@ -33,10 +33,7 @@ def crossed_components(fit: Any, order: Any) -> pd.DataFrame:
         # The separate effects need the crossed projection, at the same coefficients.
         folds, structure = [(exact, folds[0][1][: structure.k])], exact.problem.structure
     if not (fit.problem.additive and isinstance(structure, DesignEffects)):
-        raise OrthoError(
-            "With crossed effects, variance components need a fit of order 2 or less. Fit the "
-            "model again with order=2."
-        )
+        raise OrthoError(_why_not(fit))
     found = [debiased_components(fold.step, theta, fold.equation.metric) for fold, theta in folds]
     plugin, estimate, variance, jacobian = (np.mean(part, axis=0) for part in zip(*found))
     # The folds of one split use different rows; repeated splits use the same ones again.
@@ -60,6 +57,20 @@ def crossed_components(fit: Any, order: Any) -> pd.DataFrame:
     nobs = int(np.any([fold.step.regular for fold, _ in folds], axis=0).sum())
     table, cautions = [plugin, estimate, np.sqrt(variance)], cautions + rows_are_independent(fit)
     return component_frame(pair_names(names), table, notes, cautions, order=2, nobs=nobs)
+
+
+def _why_not(fit: Any) -> str:
+    """Say what keeps a fit from the projection on all its effects."""
+    spec = fit.spec
+    needs = "With crossed effects, variance components need the projection on all of them, which"
+    if spec.likelihood not in ("index", "nls"):
+        return (
+            f"{needs} exists only for a static model with one index and no further parameter. For "
+            "the variance of the unit's effects, write the other factors as C(name)."
+        )
+    if spec.sample.weights is not None:
+        return f"{needs} takes no weights. Fit the model without them."
+    return f"{needs} has orders up to 2. Fit the model again with order=2."
 
 
 def debiased_components(step: Any, theta: Array, metric: Array) -> tuple[Array, ...]:

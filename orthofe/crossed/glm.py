@@ -10,7 +10,7 @@ from orthofe.crossed.algebra.arrow import reciprocal, scale_rows
 from orthofe.crossed.algebra.higher import Carried
 from orthofe.crossed.algebra.index_projection import FirstOrder
 from orthofe.crossed.data import check_identified, check_order, regress
-from orthofe.crossed.effects import CrossedStep
+from orthofe.crossed.effects import CrossedEffects, CrossedStep
 from orthofe.crossed.reference import Held
 from orthofe.engine.differences import differentiate
 from orthofe.errors import no_information
@@ -27,7 +27,7 @@ _LARGE, _LOW, _ROUGH = 5_000, 0.05, 1e-2
 class GLMEquation(Equation):
     """The projected score of the coefficients, at a finite order."""
 
-    def __init__(self, fold: Fold) -> None:
+    def __init__(self, fold: Fold[CrossedEffects, CrossedStep]) -> None:
         data, order, start = fold.problem.structure.data, int(fold.problem.order), fold.guess
         check_order(order, data.design, data.weighted)
         step: CrossedStep = fold.step

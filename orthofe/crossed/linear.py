@@ -10,7 +10,7 @@ from orthofe.crossed.algebra import LeastSquares
 from orthofe.crossed.algebra.arrow import scale_rows
 from orthofe.crossed.algebra.identification import measure_rank
 from orthofe.crossed.data import check_identified, regress
-from orthofe.crossed.effects import CrossedStep
+from orthofe.crossed.effects import CrossedEffects, CrossedStep
 from orthofe.errors import OrthoError
 from orthofe.estimation.equation import Equation, Linearization
 from orthofe.estimation.problem import Fold
@@ -24,7 +24,7 @@ class LinearEquation(Equation):
     Every residual is affine in the coefficients, so all the regressions are run once.
     """
 
-    def __init__(self, fold: Fold) -> None:
+    def __init__(self, fold: Fold[CrossedEffects, CrossedStep]) -> None:
         step: CrossedStep = fold.step
         self.step, self.order = step, (order := int(fold.problem.order))
         self.usage, self.own, self.k = step.rows_for(order), step.own, step.data.exog.shape[1]

@@ -5,37 +5,42 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 
 from orthofe.arrays import Array
 from orthofe.errors import OrthoError
 from orthofe.estimation.equation import Equation, Linearization, Order
-from orthofe.estimation.first_step import FirstStep, first_step
+from orthofe.estimation.first_step import FirstStep, Step, Structure, first_step
 from orthofe.estimation.splits import Parts
 from orthofe.estimation.subgroups import EVERYONE, Subgroups
 from orthofe.estimation.target import Averaging, Target, Totals
 from orthofe.estimation.usage import Usage
 
+AnyStructure = TypeVar("AnyStructure", bound=Structure)
+AnyStep = TypeVar("AnyStep", bound=Step)
+# Each takes the kind of `Step` that its structure makes.
+SumTargets = Callable[[Any, Averaging], Totals]
+BoundBias = Callable[[Any, Averaging, Array | None], Array]
+
 
 @dataclass(frozen=True)
-class Problem:
+class Problem(Generic[AnyStructure]):
     """What `specs.routes` puts together for one model and order.
 
-    ``structure`` is a `Structure`.
     ``totals`` sums debiased targets given a first step: under "finite" at any finite order, and
     under the name of any other order that it offers. ``additive`` says that the observations'
     scores are the terms of the moment, which those of tetrads are not. ``bias`` bounds the errors
     of order "global".
     """
 
-    structure: Any
+    structure: AnyStructure
     order: Order
     equation: Callable[[Fold], Equation]
-    totals: Mapping[str, Callable[[Any, Averaging], Totals]]
+    totals: Mapping[str, SumTargets]
     additive: bool = True
-    bias: Callable[[Any, Averaging, Array | None], Array] | None = None
+    bias: BoundBias | None = None
 
     @property
     def observations(self) -> Array:
@@ -56,7 +61,7 @@ class Problem:
     ) -> Fold:
         """Build the equation, with the arguments of `first_step` and the user's ridge."""
         choice, guess = self.structure.translate(choice, guess)
-        fold = Fold(self, choice, guess, parts, ridge)
+        fold: Fold = Fold(self, choice, guess, parts, ridge)
         fold.usage.check_not_empty()
         return fold
 
@@ -71,17 +76,17 @@ class Problem:
 
 
 @dataclass(frozen=True, eq=False)
-class Fold:
+class Fold(Generic[AnyStructure, AnyStep]):
     """A first step on some rows, and a moment on the same or others."""
 
-    problem: Problem
+    problem: Problem[AnyStructure]
     choice: FirstStep
     guess: Array | None
     parts: Parts | None
     ridge: float | None = None
 
     @cached_property
-    def step(self) -> Any:
+    def step(self) -> AnyStep:
         """The first step, which some equations leave until effects or averages are asked for."""
         problem = self.problem
         step = first_step(problem.structure, problem.order, self.choice, self.parts, self.guess)
@@ -162,6 +167,7 @@ class Fold:
         structure, step = self.problem.structure, self.step
         if (separated := structure.separated) is not None and request.targets:
             own = separated if self.parts is None else separated * self.parts[1]
-            effects = structure.translate(step.effects(request.theta), None)[0]
-            step = step.with_separated(own, structure.limits(effects, structure.usable)[0])
+            effects: Any = structure.translate(step.effects(request.theta), None)[0]
+            limits = structure.limits(effects, structure.usable)[0]
+            step = cast(AnyStep, step.with_separated(own, limits))
         return step, replace(request, targets=structure.adapt(request.targets))

@@ -10,6 +10,7 @@ from orthofe.arrays import Array, total_by
 from orthofe.crossed.algebra import EffectDesign, components, residualize
 from orthofe.crossed.algebra.arrow import Cholesky, dense
 from orthofe.crossed.data import IndexData
+from orthofe.crossed.effects import CrossedEffects, CrossedStep
 from orthofe.crossed.mle import prune
 from orthofe.errors import NoOrthogonalMomentError, OrthoError, separation
 from orthofe.estimation.equation import Equation, Linearization, UnidentifiedError
@@ -34,7 +35,7 @@ def uses_tetrads(family: Family, design: EffectDesign) -> bool:
 class ConditionalEquation(Equation):
     """Tetrads on a network, and otherwise conditioning on the sufficient statistic."""
 
-    def __init__(self, fold: Fold) -> None:
+    def __init__(self, fold: Fold[CrossedEffects, CrossedStep]) -> None:
         crossed, start = fold.problem.structure, fold.guess
         data, design, self._names = crossed.data, crossed.design, crossed.data.names
         rows = crossed.usable & (True if fold.parts is None else fold.parts[1])

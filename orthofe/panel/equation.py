@@ -16,6 +16,7 @@ from orthofe.estimation.problem import Fold
 from orthofe.estimation.solver import solve
 from orthofe.estimation.usage import Reason
 from orthofe.panel.ascent import climbed
+from orthofe.panel.effects import PanelEffects, PanelStep
 from orthofe.panel.modes import pooled_fit
 from orthofe.panel.projected_score import Conditional, ConditionalPoisson, ProjectedScore
 
@@ -28,7 +29,9 @@ class PanelEquation(Equation):
     ``blocks`` hold the rows in the equation. An exact score may drop rows and move the start.
     """
 
-    def __init__(self, fold: Fold, exact: Callable[[Any], Equation] | None = None) -> None:
+    def __init__(
+        self, fold: Fold[PanelEffects, PanelStep], exact: Callable[[Any], Equation] | None = None
+    ) -> None:
         panel, order = fold.problem.structure.panel, fold.problem.order
         if isinstance(order, int):
             check_size(panel.n_effects, order, int(panel.lengths.max()))

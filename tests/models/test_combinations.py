@@ -72,6 +72,8 @@ def test_a_feature_works_or_is_refused_as_the_manual_says(feature, name):
         ("CLogLog", "unit slopes", "smaller factors", "without other factors"),
         ("CLogLog", "unit slopes", "lagged outcomes", "one intercept for each unit"),
         ("CLogLog", "unit slopes", "global order", "with no slopes"),
+        ("Tobit", "smaller factors", "variance components", "no further parameter"),
+        ("Logit", "weights by row", "many controls", "weights that differ between rows"),
         ("OLS", "instruments", "lagged outcomes", "static models"),
         ("Poisson", "instruments", "feedback", "static models"),
         ("Tobit", "instruments", "simulation", "how the endogenous regressors are drawn"),
@@ -83,3 +85,10 @@ def test_features_that_exclude_each_other_say_why(name, first, second, cause):
         pytest.importorskip("dask.dataframe")
     with pytest.raises(orthofe.OrthoError, match=cause):
         (FEATURES[first] + FEATURES[second]).run(name)
+
+
+def test_weights_are_named_when_they_rule_out_variance_components():
+    asked = FEATURES["smaller factors"] + FEATURES["variance components"]
+    with pytest.raises(orthofe.OrthoError, match="takes no weights"):
+        (asked + FEATURES["weights by unit"]).run("Logit")
+    assert np.isfinite(asked.run("Logit")[1]).all()

@@ -9,7 +9,7 @@ from orthofe.crossed.algebra.by_factor import MeanProjection
 from orthofe.crossed.data import check_identified
 from orthofe.crossed.factor_totals import debiased_rows
 from orthofe.crossed.mle import prune
-from orthofe.crossed.nls.effects import NLSStep
+from orthofe.crossed.nls.effects import NLSEffects, NLSStep
 from orthofe.crossed.totals import gather_totals
 from orthofe.engine.differences import differentiate
 from orthofe.errors import OrthoError
@@ -22,7 +22,7 @@ from orthofe.series import Series, as_series, monomials, variables
 class NLSEquation(Equation):
     """The projected scores of the mean's parameters and of the variances."""
 
-    def __init__(self, fold: Fold) -> None:
+    def __init__(self, fold: Fold[NLSEffects, NLSStep]) -> None:
         self.order = order = int(fold.problem.order)
         fold.problem.structure.data.check_order(order)
         step: NLSStep = fold.step

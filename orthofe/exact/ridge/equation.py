@@ -15,6 +15,7 @@ from orthofe.estimation.usage import Reason
 from orthofe.exact.functional.scores import chain_start
 from orthofe.exact.ridge.cutting import pieces_of, ridge_of
 from orthofe.exact.ridge.piece import Local, Piece
+from orthofe.panel.effects import PanelEffects, PanelStep
 from orthofe.panel.likelihoods.dynamic_panel import DynamicPanel
 from orthofe.panel.projected_score import ProjectedScore
 
@@ -28,7 +29,7 @@ class GlobalEquation(Equation):
     A unit with a constant outcome stays, since its moment is small but not zero.
     """
 
-    def __init__(self, fold: Fold) -> None:
+    def __init__(self, fold: Fold[PanelEffects, PanelStep]) -> None:
         self.references, self.usage = fold.step.references, fold.step.usage
         self.panel = panel = self.references.panel
         if not panel.takes_row_weights:
