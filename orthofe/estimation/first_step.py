@@ -102,15 +102,15 @@ class Structure(ABC):
 
     @abstractmethod
     def shrunk(self, train: Array, rows: Array, guess: Array | None) -> Step:
-        """Return their mode under a working prior given ``train``, as a function of theta."""
+        """Return the effects' mode under a working prior given ``train``, as a function of theta."""
 
     @abstractmethod
     def first_part(self, train: Array, rows: Array, guess: Array | None) -> tuple[Step, bool]:
-        """Hold them at the joint MLE on ``train``, and say whether any of it is infinite."""
+        """Hold the effects at the joint MLE on ``train``, and say whether any of it is infinite."""
 
     @abstractmethod
     def held(self, effects: Effects, usage: Usage, signs: Array, guess: Array | None) -> Step:
-        """Hold them at the user's values."""
+        """Hold the effects at the user's values."""
 
     @abstractmethod
     def limits(self, effects: Effects, rows: Array) -> tuple[Array, Array]:

@@ -34,7 +34,7 @@ class RowInformation:
 
     @classmethod
     def of_index(cls, index: Array) -> "RowInformation":
-        """Return that of a model with no further parameter."""
+        """Return the information of a model with no further parameter."""
         return cls(index, np.zeros((len(index), 0)), np.zeros((0, 0)))
 
 

@@ -16,7 +16,6 @@ from orthofe.estimation.problem import Fold
 from orthofe.estimation.solver import solve
 from orthofe.estimation.usage import Reason
 from orthofe.panel.ascent import climbed
-from orthofe.panel.effects import PanelEffects, PanelStep
 from orthofe.panel.modes import pooled_fit
 from orthofe.panel.projected_score import Conditional, ConditionalPoisson, ProjectedScore
 
@@ -30,7 +29,7 @@ class PanelEquation(Equation):
     """
 
     def __init__(
-        self, fold: Fold[PanelEffects, PanelStep], exact: Callable[[Any], Equation] | None = None
+        self, fold: Fold, exact: Callable[[Any], Equation] | None = None
     ) -> None:
         panel, order = fold.problem.structure.panel, fold.problem.order
         if isinstance(order, int):
