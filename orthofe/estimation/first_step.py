@@ -102,7 +102,7 @@ class Structure(ABC):
 
     @abstractmethod
     def shrunk(self, train: Array, rows: Array, guess: Array | None) -> Step:
-        """Return the effects' mode under a working prior given ``train``, as a function of theta."""
+        """Return the effects' mode under a prior given ``train``, as a function of theta."""
 
     @abstractmethod
     def first_part(self, train: Array, rows: Array, guess: Array | None) -> tuple[Step, bool]:
