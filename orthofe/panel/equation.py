@@ -28,9 +28,7 @@ class PanelEquation(Equation):
     ``blocks`` hold the rows in the equation. An exact score may drop rows and move the start.
     """
 
-    def __init__(
-        self, fold: Fold, exact: Callable[[Any], Equation] | None = None
-    ) -> None:
+    def __init__(self, fold: Fold, exact: Callable[[Any], Equation] | None = None) -> None:
         panel, order = fold.problem.structure.panel, fold.problem.order
         if isinstance(order, int):
             check_size(panel.n_effects, order, int(panel.lengths.max()))
