@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 
 HUGE_ROWS = 8_000_000
+_LARGE_MATRIX = 32
 
 
 def is_huge(n_rows: int) -> bool:
@@ -90,8 +91,20 @@ def whitener(matrix: Array, tolerance: float = 1e-12) -> Array:
     A direction whose pivot is under ``tolerance`` times its diagonal entry gets a zero column,
     so MM' is a generalised inverse and the non-zero columns count the rank.
     """
-    size = len(matrix)
-    frame = np.zeros_like(matrix)
+    return _whitener(matrix, tolerance * np.abs(np.einsum("iin->in", matrix)))
+
+
+def _whitener(matrix: Array, floors: Array) -> Array:
+    size, frame = len(matrix), np.zeros_like(matrix)
+    if size > _LARGE_MATRIX and matrix.shape[2] == 1:
+        # By halves, nearly all the work is in products of matrices.
+        one, two = slice(size // 2), slice(size // 2, None)
+        frame[one, one] = first = _whitener(matrix[one, one], floors[one])
+        overlap = first[..., 0].T @ matrix[one, two, 0]
+        rest = matrix[two, two] - (overlap.T @ overlap)[..., None]
+        frame[two, two] = second = _whitener(rest, floors[two])
+        frame[one, two, 0] = -first[..., 0] @ overlap @ second[..., 0]
+        return frame
     for j in range(size):
         column = frame[: j + 1, j]
         column[j] = 1.0
@@ -100,7 +113,7 @@ def whitener(matrix: Array, tolerance: float = 1e-12) -> Array:
             overlap = np.einsum("iln,in->ln", frame[:j, :j], matrix[:j, j])
             column[:j] = -apply_stacked(frame[:j, :j], overlap)
             pivot = pivot - (overlap**2).sum(axis=0)
-        regular = pivot > tolerance * np.abs(matrix[j, j])
+        regular = pivot > floors[j]
         column *= regular / np.sqrt(np.where(regular, pivot, 1.0))
     return frame
 
@@ -115,6 +128,8 @@ def invert_stacked(matrix: Array) -> Array:
     if len(matrix) == 1:
         return 1 / np.where(matrix > 0, matrix, np.inf)
     frame = whitener(matrix)
+    if len(matrix) > _LARGE_MATRIX and matrix.shape[2] == 1:
+        return (frame[..., 0] @ frame[..., 0].T)[..., None]
     return np.einsum("iln,jln->ijn", frame, frame)
 
 

@@ -108,11 +108,17 @@ class CrossedEffects(DesignEffects):
 
     def __init__(self, rows: IndexRows, design: EffectDesign) -> None:
         super().__init__(design, rows.family.boundary(rows.endog))
-        offset = np.zeros(design.n_rows) if rows.offset is None else rows.offset
-        arrays = rows.endog, np.asfortranarray(rows.exog), offset, relative_weights(rows.weights)
-        self.data = IndexData(rows.family, *arrays, design.standardized[0], rows.names)
+        self._rows = rows
         if rows.separated is not None:
             self.separated, self.usable = rows.separated, rows.separated == 0
+
+    @cached_property
+    def data(self) -> IndexData:
+        """The rows, with every regressor dense."""
+        rows, design = self._rows, self.design
+        offset = np.zeros(design.n_rows) if rows.offset is None else rows.offset
+        arrays = rows.endog, np.asfortranarray(rows.exog), offset, relative_weights(rows.weights)
+        return IndexData(rows.family, *arrays, design.standardized[0], rows.names)
 
     @cached_property
     def _whole_mle(self) -> MLE:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from orthofe.arrays import Array, whitener
+from orthofe.engine.mixed import squares
 
 _ABSORBED, _COLLINEAR = 1e-10, 1e-6
 # The largest relative error of rounding to single precision.
@@ -44,7 +45,7 @@ def find_collinear(within: Sequence[Array], exog: Array, single: Any = False) ->
     """
     gram = np.sum([part.T @ part for part in within], axis=0)
     norms = np.sqrt(np.diag(gram))
-    raw_norms = np.sqrt(np.einsum("nk,nk->k", exog, exog) * sum(map(len, within)) / len(exog))
+    raw_norms = np.sqrt(squares(exog) * sum(map(len, within)) / len(exog))
     noise = _SINGLE * raw_norms * single
     absorbed = norms <= np.maximum(_ABSORBED * raw_norms, noise)
     frame = whitener(gram[..., None], 1e-6)[..., 0]

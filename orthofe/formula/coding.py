@@ -8,6 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from orthofe.arrays import Array
+from orthofe.engine import mixed
+from orthofe.engine.memory import check_room
+from orthofe.engine.mixed import MixedMatrix
 from orthofe.formula.cohorts import Adoption, Cohorts
 from orthofe.formula.dummies import Dummies, Labels
 from orthofe.formula.factor import Columns, Computation, Factor
@@ -52,7 +55,7 @@ def name_of_column(name: str, column: Column) -> str:
     return name
 
 
-def fill(output: Array, column: Column, values: Mapping[Factor, Array]) -> None:
+def fill(output: Array, column: Column, values: Mapping[Factor, Array]) -> Array:
     """Write a column from its factors' values, with NaN where a row has no level."""
     parts = (
         values[factor][:, number]
@@ -64,6 +67,37 @@ def fill(output: Array, column: Column, values: Mapping[Factor, Array]) -> None:
     with np.errstate(all="ignore"):
         for part in parts:
             output *= part
+    return output
+
+
+def is_thin(column: Column) -> bool:
+    """Say whether a column is zero at four in five of its factors' levels, or more."""
+    shares = (np.mean(contrast != 0) for _, _, contrast in column if contrast is not None)
+    return bool(prod(shares) <= 0.2)
+
+
+def filled(columns: Sequence[Column], values: Mapping[Factor, Array], length: int) -> Any:
+    """Return the columns as a matrix; a large one holds those that are mostly zero sparse."""
+    large = len(columns) * length >= mixed.LEAST_CELLS
+    thin = np.array([large and is_thin(column) for column in columns], dtype=bool)
+    if not thin.any() or thin.sum() * length < mixed.LEAST_CELLS:
+        return dense_matrix(columns, values, length)
+    _check_room(np.count_nonzero(~thin), length)
+    output = np.empty(length)
+    return MixedMatrix.of_columns((fill(output, one, values) for one in columns), length, thin)
+
+
+def dense_matrix(columns: Sequence[Column], values: Mapping[Factor, Array], length: int) -> Array:
+    """Return the columns as an array."""
+    _check_room(len(columns), length)
+    matrix = np.empty((length, len(columns)), order="F")
+    for output, column in zip(matrix.T, columns):
+        fill(output, column, values)
+    return matrix
+
+
+def _check_room(width: int, length: int) -> None:
+    check_room(width * length, f"{width:,} columns on {length:,} rows", "Use fewer of either.")
 
 
 def fewest_columns(terms: Sequence[Any]) -> int:

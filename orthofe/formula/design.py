@@ -25,9 +25,10 @@ from orthofe.formula.callables import Borrowed
 from orthofe.formula.coding import (
     Column,
     columns_of,
+    dense_matrix,
     factor_of,
     fewest_columns,
-    fill,
+    filled,
     name_of_column,
 )
 from orthofe.formula.dummies import Dummies
@@ -405,6 +406,16 @@ class Design:
 
         A row in which a term has no value holds NaN.
         """
+        return dense_matrix(*self._parts(columns, length, variable), length)
+
+    def lean_matrix(self, columns: Columns, length: int) -> Any:
+        """Build the matrix, as a `MixedMatrix` if that saves much memory."""
+        return filled(*self._parts(columns, length, None), length)
+
+    def _parts(
+        self, columns: Columns, length: int, variable: str | None
+    ) -> tuple[list[Column], dict[Factor, Array]]:
+        """Return the matrix's columns as products of factors, and those factors' values."""
         terms = self._terms_of(variable)
         width = sum(map(len, terms.values()))
         check_size(width, length)
@@ -413,13 +424,10 @@ class Design:
             first, factor.first = factor.first, None
             reuse = first is not None and columns is self.columns
             values[factor] = first if reuse else factor.values(columns, length)
-        matrix = np.empty((length, width), order="F")
         kept = (
             c for term in terms for name, c in self._columns_of(term) if name not in self.omitted
         )
-        for output, column in zip(matrix.T, kept):
-            fill(output, column, values)
-        return matrix
+        return list(kept), values
 
     def touched(self, variable: str) -> list[str]:
         """Return the names of the columns that depend on a variable."""
@@ -468,7 +476,7 @@ class Design:
         """Raise if a function of the caller's no longer gives the terms that were fitted."""
         if self.fitted is None or all(value.is_module for value in self.namespace.values()):
             return
-        rebuilt = self.matrix(self.columns, len(self.fitted))
+        rebuilt = self.lean_matrix(self.columns, len(self.fitted))
         if changed := self._first_difference(rebuilt, self.fitted):
             raise OrthoError(
                 f"The term {changed!r} no longer gives the values that were fitted: a function or "
@@ -486,7 +494,7 @@ class Design:
     def check_row_by_row(self, length: int) -> None:
         """Raise unless the terms can be rebuilt at new values: as fitted, and row by row."""
         self.check_unchanged()
-        whole = self.matrix(self.columns, length) if self.fitted is None else self.fitted
+        whole = self.lean_matrix(self.columns, length) if self.fitted is None else self.fitted
         culprit, spread = next(iter(self.pooled), None), probe_rows(length)
         for rows in (spread, spread[:1]):
             part = {name: column.iloc[rows] for name, column in self.columns.items()}

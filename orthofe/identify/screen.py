@@ -11,9 +11,11 @@ from orthofe.crossed.algebra import EffectDesign, residualize
 from orthofe.crossed.effects import CrossedEffects
 from orthofe.crossed.mle import prune
 from orthofe.engine.collinearity import Collinearity, find_collinear, is_single
+from orthofe.engine.mixed import MixedMatrix, rows_of
 from orthofe.errors import OrthoError, listed
 from orthofe.estimation.usage import Usage
 from orthofe.families import IndexRows
+from orthofe.identify.net import NetColumns
 from orthofe.identify.separation import Rows, Separation, find_separation
 from orthofe.panel.likelihoods.index_panel import IndexPanel, within_gram
 from orthofe.panel.likelihoods.linear_panel import LinearPanel
@@ -39,6 +41,16 @@ def net_of_effects(sample: Sample, columns: Array, weights: Array | None = None)
     if not sample.is_panel:
         return residualize(effect_design(sample).standardized[0], columns, weights)
     return net_within(sample.factors[0].codes, columns, sample.loadings, weights)
+
+
+def net_columns(sample: Sample, columns: Any, weights: Array | None = None) -> NetColumns:
+    """Return `net_of_effects` as an operator, for columns that may be a `MixedMatrix`."""
+    return NetColumns(effect_design(sample), columns, weights, sample.loadings)
+
+
+def _stand_in(sample: Sample, rows: Array) -> list[Array]:
+    """Return the masked rows' regressors net of intercept effects, or what stands in for them."""
+    return [NetColumns(effect_design(sample).subset(rows), rows_of(sample.exog, rows)).stand_in()]
 
 
 def check_loadings(sample: Sample) -> None:
@@ -98,9 +110,9 @@ def _clear_in_part(sample: Sample, boundary: Array, rows: Array) -> Array | None
     prune(design, usage := Usage(np.ones(len(part), dtype=bool)), boundary[part])
     if not usage.rows.any():
         return None
-    within = residualize(design.subset(usage.rows), sample.exog[part[usage.rows]])
+    within = NetColumns(design.subset(usage.rows), rows_of(sample.exog, part[usage.rows]))
     sizes = np.array([max(column.max(), -column.min()) for column in sample.exog.T])
-    return _clear_root(within.T @ within, _CLEAR * len(rows) * sizes**2)
+    return _clear_root(within.gram(), _CLEAR * len(rows) * sizes**2)
 
 
 def _clear_root(gram: Array, floor: Array) -> Array | None:
@@ -116,11 +128,15 @@ def within_regressors(sample: Sample, effects: Any) -> list[Array]:
     """
     if not sample.is_panel:
         root = _clear_in_part(sample, effects.boundary, effects.usable)
+        if root is None and isinstance(sample.exog, MixedMatrix):
+            return _stand_in(sample, finite_rows(sample, effects.boundary, effects.usable))
         return [effects.within_regressors() if root is None else root]
     if not (rows := informative(effects)).any():
         raise _no_units(sample)
     if (factor := clear_factor(effects, rows, len(sample.names))) is not None:
         return [factor]
+    if isinstance(sample.exog, MixedMatrix) and sample.loadings is None:
+        return _stand_in(sample, rows)
     blocks = effects.blocks(rows)
     parts = (block.exog if block.loadings is None else block.within(block.exog) for block in blocks)
     return [flatten(part)[: len(sample.names)].T for part in parts]
@@ -134,8 +150,7 @@ def within_by_boundary(boundary: Array, sample: Sample, separated: Array | None)
     usable = np.ones(len(sample), dtype=bool) if separated is None else separated == 0
     if (root := _clear_in_part(sample, boundary, usable)) is not None:
         return [root]
-    rows = finite_rows(sample, boundary, usable)
-    return [residualize(effect_design(sample).subset(rows), sample.exog[rows])]
+    return _stand_in(sample, finite_rows(sample, boundary, usable))
 
 
 def within_spells(sample: Sample, rows: Array) -> Array:

@@ -7,13 +7,16 @@ and elsewhere never has the sign against the outcome. The likelihood rises along
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from orthofe.arrays import Array, independent, invert_stacked, net_within, some_codes, whitener
-from orthofe.crossed.algebra import EffectDesign, residualize
+from orthofe.arrays import Array, independent, invert_stacked, some_codes, whitener
+from orthofe.crossed.algebra import EffectDesign
 from orthofe.crossed.mle import prune
+from orthofe.engine.mixed import MixedMatrix, beside, rows_of, squares
 from orthofe.estimation.usage import Usage
+from orthofe.identify.net import NetColumns
 
 _STEPS, _FEWEST_ROWS, _ROWS_FOR_EACH, _GROWTH = 80, 1_000, 40, 6
 # Relative to a direction's size: where Newton's method has found it, and where a row is on it.
@@ -44,12 +47,9 @@ class Rows:
             prune(self.design, usage, self.signs)
         return self.take(usage.rows)
 
-    def within(self, values: Array, weights: Array) -> Array:
+    def within(self, values: Any, weights: Array | None = None) -> NetColumns:
         """Return columns less their weighted fit on the effects."""
-        design = self.design
-        if len(design.factors) == 1 and design.dyads is None:
-            return net_within(design.factors[0], values, self.loadings, weights)
-        return residualize(design, values, weights) if design.coded else values
+        return NetColumns(self.design, values, weights, self.loadings)
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ def _some_rule_it_out(rows: Rows, exog: Array) -> bool:
     while 2 * size < len(codes):
         part = rows.take(some_codes(codes.max() + 1, size / len(codes))[codes])
         part, size = _renumbered(part).informative(), size * _GROWTH
-        if len(part.numbers) and _climb(part, exog[part.numbers]) == "pinned":
+        if len(part.numbers) and _climb(part, rows_of(exog, part.numbers)) == "pinned":
             return True
     return False
 
@@ -107,33 +107,30 @@ def _climb(rows: Rows, exog: Array) -> tuple[Array, Array] | str:
     Newton's method on an exponential loss moves a separated row's margin up by about one a step
     for ever, and settles elsewhere. A step that raises no margin by one proves that there is none.
     """
-    signs, index, exog = (
-        rows.signs,
-        np.zeros(len(exog)),
-        exog - exog.mean(axis=0) * bool(rows.design.coded),
-    )
-    floor = 1e-16 * np.einsum("nk,nk->k", exog, exog)
+    signs, index = rows.signs, np.zeros(len(exog))
+    if rows.design.coded and not isinstance(exog, MixedMatrix):
+        exog = exog - exog.mean(axis=0)
+    floor = 1e-16 * squares(exog)
 
     def full_rank(gram: Array) -> bool:
         return bool(
             (gram.diagonal() > floor).all() and independent(whitener(gram[..., None], 1e-9)).all()
         )
 
-    if (interior := signs == 0).any():
-        within = rows.take(interior).within(exog[interior], np.ones(interior.sum()))
-        if full_rank(within.T @ within):
-            return "pinned"
+    interior = signs == 0
+    if interior.any() and full_rank(rows.take(interior).within(rows_of(exog, interior)).gram()):
+        return "pinned"
     for count in range(_STEPS):
         # Rows off the boundary have a quadratic loss, which pins them.
         weights, pull = np.maximum(np.exp(-signs * index), 1e-30), np.where(interior, -index, signs)
-        both = rows.within(np.column_stack([exog, pull]), weights)
-        products = (both.T * weights) @ both
+        both = rows.within(beside(exog, pull[:, None]), weights)
+        products = both.gram()
         if not count:
             rank = "pinned" if full_rank(products[:-1, :-1]) else "loose"
             alive = products.diagonal()[:-1] > floor
         inverse = invert_stacked((products[:-1, :-1] * np.outer(alive, alive))[..., None])[..., 0]
         gamma = inverse @ products[:-1, -1]
-        step = pull - both[:, -1] + both[:, :-1] @ gamma
+        step = pull + both @ np.r_[gamma, -1.0]
         if not (reach := (signs * step).max()) > 0.9:
             break
         against = np.where(interior, np.abs(step), -signs * step).max()
@@ -148,12 +145,12 @@ def _climb(rows: Rows, exog: Array) -> tuple[Array, Array] | str:
 def _next_direction(rows: Rows, exog: Array, signs: Array) -> Separation | None:
     """Return a direction among the rows, passing over those that the effects alone separate."""
     while len((rows := rows.informative()).numbers):
-        own = exog[rows.numbers]
+        own = rows_of(exog, rows.numbers)
         if isinstance(found := _climb(rows, own), str):
             break
         step, gamma = found
         separated = np.abs(step) > _ZERO
-        spreads = np.abs(rows.within(own, np.ones(len(own)))).max(axis=0)
+        spreads = rows.within(own).largest()
         if (gamma := gamma * (np.abs(gamma) * spreads > _ZERO)).any():
             return _direction(rows, exog @ gamma, step * separated, gamma, signs)
         rows = rows.take(~separated)

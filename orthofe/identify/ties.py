@@ -18,11 +18,12 @@ import pandas as pd
 from orthofe.arrays import Array, total_by
 from orthofe.crossed.algebra import LeastSquares
 from orthofe.engine.collinearity import Collinearity, find_collinear, is_single
+from orthofe.engine.mixed import ColumnsOf, beside, rows_of
 from orthofe.errors import OrthoError, listed, warn
 from orthofe.formula.design import Design
 from orthofe.formula.variables import main_effects
 from orthofe.identify.crossed_prediction import control_matrix, extended, id_codes
-from orthofe.identify.screen import effect_design, net_of_effects
+from orthofe.identify.screen import effect_design, net_columns, net_of_effects
 from orthofe.sample.new_data import NewRows, SampleRows
 from orthofe.sample.sample import Sample
 
@@ -54,7 +55,8 @@ class Ties:
         main_effects: Sequence[Array] = (),
     ) -> None:
         self.sample, self.readers, self.main_effects = sample, readers, main_effects
-        self._every = [column for block in (columns, *main_effects) for column in block.T]
+        self._blocks = columns, *main_effects
+        self._every = ColumnsOf(*self._blocks)
         rounded = {name for name, own in values.items() if is_single(np.asarray(own[:100_000]))}
         self._single = np.array([not rounded.isdisjoint(own) for own in readers], dtype=bool)
         width, size = columns.shape[1], len(readers)
@@ -70,14 +72,16 @@ class Ties:
             vectors = np.hstack([vectors, more])
         self.vectors, self._sizes = self._cleaned(vectors, width)
 
-    def _columns(self, chosen: Any, rows: Any = slice(None)) -> Array:
+    def _columns(self, chosen: Any, rows: Array | None = None) -> Array:
         """Return the masked columns in some of the sample's rows."""
-        picked = [column[rows] for column in compress(self._every, chosen)]
-        return np.array(picked).T if picked else np.zeros((len(self.sample), 0))
+        masks = np.split(np.asarray(chosen), np.cumsum([b.shape[1] for b in self._blocks]))
+        blocks = (block if rows is None else rows_of(block, rows) for block in self._blocks)
+        return beside(*(block[:, mask] for block, mask in zip(blocks, masks)))
 
-    def _collinear(self, sample: Sample, chosen: Array, rows: Any = slice(None)) -> Collinearity:
+    def _collinear(self, sample: Sample, chosen: Array, rows: Array | None = None) -> Collinearity:
         columns = self._columns(chosen, rows)
-        return find_collinear([net_of_effects(sample, columns)], columns, self._single[chosen])
+        within = net_columns(sample, columns).stand_in()
+        return find_collinear([within], columns, self._single[chosen])
 
     @cached_property
     def _rounding(self) -> Array:
@@ -295,6 +299,6 @@ def index_ties(
     kept = collinearity.kept[:size]
     relation = collinearity.relation[: np.count_nonzero(kept), :size]
     known = Collinearity(kept, collinearity.absorbed[:size], relation)
-    mains = [design.matrix(design.columns, len(sample)) for design in designs[1:]]
+    mains = [design.lean_matrix(design.columns, len(sample)) for design in designs[1:]]
     values = {name: column for design in designs for name, column in design.columns.items()}
     return Ties(sample, sample.exog, readers, values, known, mains), designs

@@ -1,15 +1,18 @@
 """Each cluster's share of the information about a coefficient, and how many clusters that is."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from orthofe.arrays import Array, invert_stacked, one_for_each, total_by
+from orthofe.arrays import Array, invert_stacked, one_for_each, runs, total_by
 from orthofe.estimation.fitting import Estimate
 from orthofe.families import Family
 from orthofe.formula.cohorts import Cohorts
-from orthofe.identify.screen import net_of_effects
+from orthofe.identify.net import NetColumns
+from orthofe.identify.screen import net_columns, net_of_effects
 from orthofe.inference.clusters import effect_dummies
 from orthofe.specs.base import Specification, of_index
 from orthofe.specs.index.base import IndexBased
@@ -18,6 +21,7 @@ from orthofe.specs.index.event_points import event_points
 FEW_EFFECTIVE = 8
 # A rough count this many times the threshold spares the exact one.
 _MARGIN = 2
+_CELLS_AT_ONCE = 1_000_000
 
 
 def effective_number(shares: Array) -> Array:
@@ -128,11 +132,18 @@ class Leverage:
         boundary = self.spec.index.boundary  # type: ignore[attr-defined]
         return (np.abs(np.bincount(groups, boundary)) < np.bincount(groups))[groups]
 
-    def _shares_of(self, within: Array, contrasts: Array) -> Array:
-        inverse = invert_stacked((within.T @ within)[..., None])[..., 0]
-        return _as_shares(
-            total_by(self.codes, (within @ (inverse @ contrasts.T)) ** 2, self._count)
-        )
+    def _shares_of(self, within: NetColumns, contrasts: Array) -> Array:
+        directions = invert_stacked(within.gram()[..., None])[..., 0] @ contrasts.T
+        return _as_shares(self._squares(within.__matmul__, directions, within.weights))
+
+    def _squares(self, net: Callable[[Array], Array], directions: Array, weights: Any) -> Array:
+        """Sum, by cluster, the weighted squares of the net regressors along some directions."""
+        totals = np.empty((self._count, directions.shape[1]))
+        for run in runs(directions.shape[1], _CELLS_AT_ONCE // len(self.codes) + 1):
+            squares = net(directions[:, run])
+            squares *= squares if weights is None else squares * weights[:, None]
+            totals[:, run] = total_by(self.codes, squares, self._count)
+        return totals
 
 
 def _reported(spec: Specification, size: int) -> tuple[list[str], Array]:
@@ -154,12 +165,11 @@ def _reported(spec: Specification, size: int) -> tuple[list[str], Array]:
     return list(contrasts), matrix
 
 
-def _whiten(spec: Specification, information: Array) -> Array:
-    """Return the regressors net of the effects, times the root of their rows' information."""
+def _whiten(spec: Specification, information: Array) -> NetColumns:
+    """Return the regressors net of the effects, weighted by their rows' information."""
     # A floor keeps the effects of rows without information determined.
     information = np.maximum(information, 1e-8 * information.mean())
-    within = net_of_effects(spec.sample, spec.exog, information)
-    return within * np.sqrt(information)[:, None]
+    return net_columns(spec.sample, spec.exog, information)
 
 
 def few_clusters_warning(rows: str, count: float) -> str:
@@ -217,14 +227,10 @@ class IndexLeverage(Leverage):
         if not np.isfinite(directions).all():
             return np.ones(len(contrasts), dtype=bool)
 
-        def totals(part: Array) -> Array:
-            squares = net_of_effects(sample, (part.T @ exog.T).T)
-            squares *= squares if self._sizes is None else squares * self._sizes[:, None]
-            return total_by(self.codes, squares, self._count)
+        def net(part: Array) -> Array:
+            return net_of_effects(sample, np.asfortranarray(exog @ part))
 
-        # A panel is fastest column by column; crossed effects share one solver.
-        parts = np.hsplit(directions, len(contrasts) if sample.is_panel else 1)
-        amounts = np.hstack([totals(part) for part in parts]) * self._masses[1][:, None]
+        amounts = self._squares(net, directions, self._sizes) * self._masses[1][:, None]
         return ~(effective_number(_as_shares(amounts)) >= _MARGIN * FEW_EFFECTIVE)
 
     def _rough_information(self, groups: Array) -> Array:
@@ -234,7 +240,7 @@ class IndexLeverage(Leverage):
         return trials * self._information(means)[groups]
 
     @cached_property
-    def _whitened(self) -> tuple[Array, Array]:
+    def _whitened(self) -> tuple[NetColumns, Array]:
         """`_whiten` at the fit, and the rows' weights, which are zero outside the equation."""
         sample, (fold, theta) = self.spec.sample, self.estimate.folds[0]
         weights = sample.row_weights * self.family.trials * self.estimate.usage.rows
@@ -243,7 +249,7 @@ class IndexLeverage(Leverage):
 
     def shares(self, contrasts: Array) -> Array:
         within, weights = self._whitened
-        shares = self._shares_of(within, own := contrasts[:, : within.shape[1]])
+        shares = self._shares_of(within, own := contrasts[:, : self.spec.exog.shape[1]])
         # What no regressor enters, such as a variance, rests on all the rows alike.
         shares[:, ~own.any(axis=1)] = _as_shares(
             total_by(self.codes, weights[:, None], self._count)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property
 from typing import Any, ClassVar, NoReturn
 
 import numpy as np
@@ -40,7 +41,6 @@ class OrthoBase(GenericLikelihoodModel):
     _lacks: ClassVar[Mapping[str, str]] = {}
     _spec: Specification | None
     endog: Any
-    exog: Any
     groups: Any
 
     @classmethod
@@ -57,10 +57,10 @@ class OrthoBase(GenericLikelihoodModel):
     def _adopt(self, spec: Specification, formula: str | None, labelled: bool) -> None:
         """Take a specification, and show it as statsmodels expects; pandas in gives pandas out."""
         sample, self._spec, self.order = spec.sample, spec, spec.order
-        self.endog, self.exog = sample.endog, spec.exog
+        self.endog = sample.endog
         self.df_model = len(spec.names) - spec.n_variances
         self._attach(sample.endog_name, spec.names, formula, sample.index if labelled else None)
-        self.data.exog, self.data.frame = self.exog, sample.frame
+        self.data.exog, self.data.frame = spec.exog, sample.frame
         self.groups = sample.factors[0].codes if sample.is_panel else None
 
     def _attach(
@@ -89,6 +89,11 @@ class OrthoBase(GenericLikelihoodModel):
             if spec is self._spec
             else self._from(spec, getattr(self, "formula", None), self._labelled)
         )
+
+    @cached_property
+    def exog(self) -> Any:
+        """The regressors that were kept, as an array."""
+        return None if self._spec is None else np.asarray(self._spec.exog)
 
     @property
     def _specification(self) -> Specification:
@@ -293,7 +298,7 @@ class OrthoBase(GenericLikelihoodModel):
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_format(state)
         if state["sample"] is None:
-            self._spec = self.endog = self.exog = self.groups = None
+            self._spec = self.endog = self.groups = None
             self.order, self.df_model = state["order"], state["df_model"]
             index = pd.RangeIndex(0) if state["labelled"] else None
             self._attach(state["yname"], state["names"], state["formula"], index)

@@ -57,12 +57,12 @@ def disjoint_sets(columns: Sequence[Array]) -> list[dict[int, Array]]:
     glanced = [j for j, x in enumerate(columns) if (x[:_GLANCE] ** 2 == x[:_GLANCE]).all()]
     sets: list[tuple[Array, dict[int, Array]]] = []
     for j in glanced if len(glanced) >= SMALLEST_SET else ():
-        rows = np.flatnonzero(columns[j] != 0)
-        if not (len(rows) and (columns[j][rows] == 1).all()):
+        rows = np.flatnonzero((column := columns[j]) != 0)
+        if not (len(rows) and (column[rows] == 1).all()):
             continue
         free = (s for s in sets if not (s[0][rows[:_GLANCE]].any() or s[0][rows].any()))
         if (found := next(free, None)) is None:
-            sets.append(found := (np.zeros(len(columns[j]), dtype=bool), {}))
+            sets.append(found := (np.zeros(len(column), dtype=bool), {}))
         found[0][rows], found[1][j] = True, rows
     return [members for _, members in sets if len(members) >= SMALLEST_SET]
 
@@ -92,7 +92,7 @@ class Columns:
         coded = [j for members in sets for j in members]
         self.dense_at = np.delete(np.arange(len(columns)), np.array(coded, dtype=int))
         self.coded_at = np.r_[coded, len(columns) : self.size].astype(int)
-        self.dense = [columns[j] for j in self.dense_at.tolist()]
+        self._given = columns
         count, kind = len(self.coded_at), np.min_scalar_type(len(self.coded_at))
         self.codes, numbers = [], iter(range(count))
         for members in sets:
@@ -101,6 +101,11 @@ class Columns:
                 self.codes[-1][rows] = next(numbers)
         for codes in dummies.codes:
             self.codes.append(codes.astype(kind) + kind.type(len(coded)) if coded else codes)
+
+    @cached_property
+    def dense(self) -> list[Array]:
+        """The columns that have no codes."""
+        return [self._given[j] for j in self.dense_at.tolist()]
 
     def unit_totals(self, units: Array, n_units: int) -> Array:
         """Sum every column within units, as (k, units)."""

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -395,7 +396,7 @@ def _checked(sample: Sample, missing: str) -> Sample:
     """Refuse infinite terms, drop undefined ones, and count a repeated pair once."""
     if sample.trials is not None and not sample.trials.all():
         sample = sample.without(sample.trials == 0, "no trials")
-    terms = [(sample.endog_name, sample.endog), *zip(sample.names, sample.exog.T)]
+    terms = [(sample.endog_name, sample.endog)]
     if sample.loadings is not None:
         terms += zip(sample.loading_names, sample.loadings.T)
     if sample.instruments is not None:
@@ -404,7 +405,8 @@ def _checked(sample: Sample, missing: str) -> Sample:
         terms.append((" + ".join(sample.offset_design.names), sample.offset))
     if sample.controls is not None:
         terms.append(("controls", abs(sample.controls) @ np.ones(sample.controls.shape[1])))
-    suspects = [(name, values) for name, values in terms if not np.isfinite(values).all()]
+    every = chain(terms[:1], zip(sample.names, sample.exog.T), terms[1:])
+    suspects = [(name, values) for name, values in every if not np.isfinite(values).all()]
     for name, values in suspects:
         check_finite(values, name)
     if suspects:
@@ -421,7 +423,9 @@ def _checked(sample: Sample, missing: str) -> Sample:
     if sample.dyads is not None:
         extras = [a for a in (sample.offset, sample.weights, sample.trials) if a is not None]
         repeated = repeated_pairs(
-            sample.dyads, [*(values for _, values in terms), *extras], sample.factors
+            sample.dyads,
+            [*(values for _, values in terms), *sample.exog.T, *extras],
+            sample.factors,
         )
         if repeated.any():
             sample = sample.without(repeated, "repeated pair")

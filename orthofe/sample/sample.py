@@ -12,6 +12,7 @@ from orthofe.arrays import Array
 from orthofe.columns.frame import frame_of, is_bulky, read_column
 from orthofe.columns.ids import Ids
 from orthofe.columns.time import TIME_NAMES
+from orthofe.engine.mixed import MixedMatrix, rows_of
 from orthofe.formula.design import Design
 from orthofe.sample.calendar import Calendar
 
@@ -49,6 +50,7 @@ class Sample:
         A private copy of all the user's data; ``positions`` are the sample's rows in it.
     exog, names, terms
         The regressors, or the columns that an expression reads; their names; the names by term.
+        A large set of dummies makes ``exog`` a `MixedMatrix`.
     factors : tuple of Ids
         One for a panel, several for crossed effects.
     loadings, loading_names
@@ -155,8 +157,7 @@ class Sample:
     def take(self, rows: Array) -> "Sample":
         """Return the given row numbers, which may repeat, with the regressors as they are."""
         changes: dict[str, Any] = {
-            # The regressors are held, and so are quickest to take, column by column.
-            name: value.T.take(rows, axis=1).T if name == "exog" else value[rows]
+            name: rows_of(value, rows) if name == "exog" else value[rows]
             for name in _BY_ROW
             if (value := getattr(self, name)) is not None
         }
@@ -182,7 +183,8 @@ class Sample:
         for name, (matrix, names) in _DESIGNS.items():
             if design := getattr(self, name):
                 if design.fitted is None:
-                    design.fitted = design.matrix(design.columns, len(self))
+                    build = design.lean_matrix if name == "design" else design.matrix
+                    design.fitted = build(design.columns, len(self))
                 built |= {matrix: design.fitted, names: design.names}
         if self.design:
             built["terms"] = self.design.terms
@@ -211,6 +213,8 @@ class Sample:
         """Return plain data for saving."""
         state: dict[str, Any] = dict(vars(self), factors=[vars(factor) for factor in self.factors])
         state |= {name: state[name] and vars(state[name]) for name in (*_OPTIONAL_IDS, "calendar")}
+        if isinstance(self.exog, MixedMatrix):
+            state["exog"] = self.exog.state()
         if sparse.issparse(self.controls):
             state["controls"] = (*sparse.find(self.controls), self.controls.shape)
         return state | {name: state[name] and state[name].state() for name in _ALL_DESIGNS}
@@ -222,6 +226,8 @@ class Sample:
         fields["factors"] = tuple(Ids(**factor) for factor in state["factors"])
         fields |= {name: state[name] and Ids(**state[name]) for name in _OPTIONAL_IDS}
         fields["calendar"] = state["calendar"] and Calendar(**state["calendar"])
+        if isinstance(state["exog"], tuple):
+            fields["exog"] = MixedMatrix.restore(*state["exog"])
         if isinstance(state["controls"], tuple):
             rows, columns, values, shape = state["controls"]
             fields["controls"] = sparse.csr_array((values, (rows, columns)), shape=shape)

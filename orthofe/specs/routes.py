@@ -147,6 +147,8 @@ class Case:
     first_step : {"shrink", "mle", "supplied"}
     summed : bool
         Whether the fit must be a sum over units, as it is on partitions.
+    bulky : bool
+        Whether the sample is so long, or has so many dummies, that memory decides.
     sparseness : callable
         Forecasts the bias, in standard errors, that the correction leaves.
     """
@@ -162,6 +164,7 @@ class Case:
     split: bool
     summed: bool
     sparseness: Callable[[], float]
+    bulky: bool = False
 
     @property
     def is_usual(self) -> bool:
@@ -226,7 +229,8 @@ def _is_crossed(case: Case) -> bool:
     if family is None:
         return False
     if family.linear or order in (0, 1):
-        return True
+        # The panel gives the same numbers, and holds neither dummies nor scores by row.
+        return not (case.bulky and has_few_periods(design))
     if order == "global":
         return not family.binary
     if order == "full":

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from orthofe.arrays import Array, are_alike, independent, total_by, whitener
+from orthofe.engine.mixed import ColumnsOf
 from orthofe.families import IndexRows
 from orthofe.panel.blocks import Panel, sketch, total_weight
 from orthofe.panel.likelihoods.degeneracy import separated_rows, spans_every_outcome
@@ -129,8 +130,10 @@ class IndexPanel(CentredPanel):
         self.keeps_information = loadings is None and family.canonical
         # Where the estimates read no first step, users expect the weighted MLE's effects.
         self.weighs_likelihood = self.profiled or family.linear
-        variances = [np.broadcast_to(0.0, len(units))] * self.n_variances
-        self._centre(Columns([*exog.T, *variances], dummies), data.separated, self.has_intercept)
+        variances = np.broadcast_to(0.0, (len(units), self.n_variances))
+        self._centre(
+            Columns(ColumnsOf(exog, variances), dummies), data.separated, self.has_intercept
+        )
         self.starting_theta = np.zeros(self.layout.size)
         self.starting_effects = np.zeros(len(self._map))
         if family.multiplicative:

@@ -1,6 +1,6 @@
 """An event study's points: the average change in the index at each time, as weights of theta."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,14 +46,18 @@ def event_points(spec: Specification) -> list[Points]:
 
 def _points(index: LinearIndex, term: EventTerm) -> Points:
     sample, kept = index.sample, set(index.regressors)
-    columns = dict(zip(sample.names, sample.exog.T))
-    switched = [name for name in term.switched if name in columns]
+    place = {name: j for j, name in enumerate(sample.names)}
+
+    def column(name: str) -> Array:
+        return sample.exog[:, place[name]]
+
+    switched = [name for name in term.switched if name in place]
     names = [name for name in switched if name in kept]
     weights, lost, anchored = _usable(index, term, switched)
     sums = dict(
-        _by_arm(term, columns, names, weights)
+        _by_arm(term, column, names, weights)
         if term.event is None
-        else _by_event(term, columns, names, weights)
+        else _by_event(term, column, names, weights)
     )
     table = np.reshape([*sums.values()], (len(sums), 1 + len(names)))
     return Points(term, list(sums), names, table, lost, anchored)
@@ -80,7 +84,7 @@ def _usable(
 
 
 def _by_event(
-    term: EventTerm, columns: dict[str, Array], names: list[str], weights: Array
+    term: EventTerm, column: Callable[[str], Array], names: list[str], weights: Array
 ) -> Iterator[tuple[tuple[str, Any], Array]]:
     """Sum over the rows of all cohorts at each event time."""
     assert term.event is not None
@@ -88,21 +92,21 @@ def _by_event(
     for time in sorted(set(term.times.values())):
         rows = np.flatnonzero((term.event == time) & (weights > 0))
         own = weights[rows]
-        totals = (own @ columns[n][rows] if term.times.get(n, time) == time else 0.0 for n in names)
+        totals = (own @ column(n)[rows] if term.times.get(n, time) == time else 0.0 for n in names)
         yield ("", time), np.array([own.sum(), *totals])
 
 
 def _by_arm(
-    term: EventTerm, columns: dict[str, Array], names: list[str], weights: Array
+    term: EventTerm, column: Callable[[str], Array], names: list[str], weights: Array
 ) -> Iterator[tuple[tuple[str, Any], Array]]:
     """Sum over the rows of each of the term's own columns, for one unit of what it holds."""
-    moderating = [(j, columns[name]) for j, name in enumerate(names, 1) if name not in term.times]
+    moderating = [(j, name) for j, name in enumerate(names, 1) if name not in term.times]
     every_row = not moderating and weights.all()
     for name, time in term.times.items():
         sums = np.array([1.0, *(name == other for other in names)])
         if not every_row:
-            rows = np.flatnonzero(columns[name] * weights)
+            rows = np.flatnonzero((own := column(name)) * weights)
             sums *= weights[rows].sum()
-            for j, column in moderating:
-                sums[j] = weights[rows] @ (column[rows] / columns[name][rows])
+            for j, other in moderating:
+                sums[j] = weights[rows] @ (column(other)[rows] / own[rows])
         yield (term.arms[name], time), sums * sums[1:].any()
