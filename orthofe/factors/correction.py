@@ -19,6 +19,8 @@ from orthofe.factors.noise import STEP, LevelMatrix, Noise, exact_noise, unit_si
 
 Sums = Callable[[Any, Averaging], Totals]
 _MOST_DIRECTIONS = 64
+# In the solver's metric, where one is a typical row's index moving by its spread.
+_LONGEST_MOVE = 2.0
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,12 @@ class UnitSums:
         each = [fold.step.correction.of_moment(fold, theta) for fold in self.folds]
         return np.sum(each, axis=0), result
 
+    def withdraw(self) -> None:
+        """Leave averages uncorrected, and no longer say that anything was."""
+        for fold in self.folds:
+            fold.step.correction = None
+            fold.usage.notes[:] = [one for one in fold.usage.notes if one != self.structure.note()]
+
 
 def solve_carried(folds: Sequence[Fold], *options: Any) -> Solution:
     """Solve an equation whose theta holds the effects, and take off the bias of their noise."""
@@ -115,8 +123,22 @@ def solve_carried(folds: Sequence[Fold], *options: Any) -> Solution:
         inverse = solve_scaled(result.jacobian[np.ix_(own, own)], np.eye(len(own)))
         of_noise, result = units.bias(theta, result, inverse)
         bias += of_noise
-    moved = admissible_move(panel, theta, -solution.solve_bread(bias))
-    return replace(solution, theta=moved, linearization=result)
+    move = -solution.solve_bread(bias)
+    if found := untrusted(move, folds[0].equation.metric):
+        units.withdraw()
+        return replace(solution, warnings=[*solution.warnings, *found])
+    return replace(solution, theta=admissible_move(panel, theta, move), linearization=result)
+
+
+def untrusted(move: Array, metric: Any) -> list[str]:
+    """Return a warning if a correction is too long for the expansion that it comes from."""
+    if np.abs(move @ (metric @ move)) <= _LONGEST_MOVE**2:
+        return []
+    return [
+        "The smaller factors' effects are so poorly determined, as they are when an outcome almost "
+        "never turns back, that their noise cannot be corrected for. The estimates leave that "
+        'correction out. Compare them with order="full" where it exists, or use coarser factors.'
+    ]
 
 
 def _places(structure: Any) -> Array:

@@ -25,7 +25,14 @@ from orthofe.estimation.fitting import Solution, regularity_warnings
 from orthofe.estimation.problem import Fold
 from orthofe.estimation.solver import solve
 from orthofe.estimation.target import Averaging, Offsets, Target, Totals
-from orthofe.factors.correction import Correction, Sums, admissible_move, moved_sums
+from orthofe.factors.correction import (
+    Correction,
+    Sums,
+    UnitSums,
+    admissible_move,
+    moved_sums,
+    untrusted,
+)
 from orthofe.factors.effects import FactorEffects, Treatment
 from orthofe.factors.joint import Cells, Joint, JointLinearization
 from orthofe.factors.leverage import fitted_rows, left_out
@@ -249,6 +256,7 @@ def solve_profiled(folds: Sequence[Fold], maxiter: int, tol: float, report: Any)
     root = solve(joint, np.r_[start, effects], metric, maxiter, tol ** (2 / 3), report, steering)
     result: Any = root.linearization
     theta, scores, residuals, correction = root.theta, result.scores, result.residuals, None
+    doubts = []
     if root.converged:
         bias = -joint.penalty(theta) * structure.is_penalised(panel)
         if structure.corrected and structure.is_noisy:
@@ -262,14 +270,18 @@ def solve_profiled(folds: Sequence[Fold], maxiter: int, tol: float, report: Any)
                 for block in blocks:
                     scores[block.units] = block.regressors.by_unit(residuals[block.rows]).T
         move = root.step + result.jacobian.solve(bias)
+        if doubts := untrusted(move, metric):
+            move = root.step
         theta = np.r_[admissible_move(panel, theta[:k], move[:k]), theta[k:] + move[k:]]
 
     final = structure.at(theta[k:])
     final.solved = _Solved(result, cells, residuals)
     fold = replace(fold, problem=replace(fold.problem, structure=final), guess=theta[:k])
     fold.step.correction = correction
+    if doubts:
+        UnitSums([fold]).withdraw()
     own = Linearization(result.moment[:k], scores, result.jacobian.corner, result.information)
-    found = fold.equation.diagnose(theta[:k], own)
+    found = doubts + fold.equation.diagnose(theta[:k], own)
     scores, jacobian = final.net_scores(fold.step, theta[:k], scores), result.jacobian.profiled
     information = -jacobian * panel.moment_scale(theta[:k])
     net = Linearization(result.moment[:k], scores, jacobian, (information + information.T) / 2)

@@ -228,6 +228,11 @@ class _SummedUnits(UnitSums):
         equation.totals = partitions.total(_equation_sums, theta, heading)
         return equation.totals["bias"], result
 
+    def withdraw(self) -> None:
+        partitions = self._equation.partitions
+        partitions.plan = replace(partitions.plan, noise=None)
+        super().withdraw()
+
 
 class _WholeFold(Fold):
     """The pilot's first step, with the equation of all the partitions."""

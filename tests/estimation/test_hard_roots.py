@@ -6,7 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from orthofe import OrthoOLS, OrthoTobit, OrthoWarning
+from orthofe import OrthoLogit, OrthoOLS, OrthoTobit, OrthoWarning
+from orthofe.factors import correction
 
 pytestmark = pytest.mark.filterwarnings("ignore:Few clusters")
 
@@ -48,6 +49,33 @@ def test_an_order_without_a_root_names_one_with_a_root_and_shows_no_error():
         result = OrthoTobit.from_formula("y ~ x + z | id", data, order=0).fit()
     assert result.bse.isna().all()
     assert OrthoTobit.from_formula("y ~ x + z | id", data, order=2).fit().converged
+
+
+def nearly_absorbing(seed, units=500, periods=10):
+    """An outcome that turns on once, but for a few misreports."""
+    rng = np.random.default_rng(seed)
+    unit, year = np.divmod(np.arange(units * periods), periods)
+    data = pd.DataFrame({"id": unit, "year": year, "x": rng.normal(size=len(year))})
+    data["y"] = 1 * (year >= rng.exponential(periods / 2, units)[unit] - periods / 4)
+    data.loc[rng.choice(len(data), 4, replace=False), "y"] ^= 1
+    return data[rng.random(len(data)) < 0.5]
+
+
+def test_a_nearly_absorbing_outcome_is_sent_to_the_conditional_logit():
+    data = nearly_absorbing(5)
+    with pytest.warns(ConvergenceWarning, match="Refit with order='full', which converges"):
+        assert OrthoLogit.from_formula("y ~ x | id + year", data).fit().bse.isna().all()
+
+
+def test_a_correction_too_long_for_its_expansion_is_left_out(monkeypatch):
+    model = OrthoLogit.from_formula("y ~ x | id + year", nearly_absorbing(1))
+    corrected = model.fit()
+    monkeypatch.setattr(correction, "_LONGEST_MOVE", 0.01)
+    with pytest.warns(OrthoWarning, match="noise cannot be corrected for"):
+        result = model.fit()
+    assert "Corrected for" in str(corrected.summary()) and "Corrected" not in str(result.summary())
+    assert 0 < abs(result.params["x"] - corrected.params["x"]) < result.bse["x"]
+    assert np.isfinite(result.get_margeff().bse).all()
 
 
 @pytest.mark.parametrize(
