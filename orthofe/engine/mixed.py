@@ -19,6 +19,7 @@ from orthofe.engine.memory import check_room
 
 # Fewer cells than this are quicker as an array.
 LEAST_CELLS = 25_000_000
+_FEW_DUMMIES = 4
 
 
 class MixedMatrix(NDArrayOperatorsMixin):
@@ -35,7 +36,7 @@ class MixedMatrix(NDArrayOperatorsMixin):
     def of_columns(cls, columns: Iterable[Array], length: int, is_thin: Array) -> MixedMatrix:
         """Take the columns one at a time; each may overwrite the last."""
         dense = np.empty((length, np.count_nonzero(~is_thin)), order="F")
-        outputs, rows, values = iter(dense.T), [], []
+        outputs, rows, values = iter(dense.T), list[Array](), []
         kind = np.int32 if length * len(is_thin) < 2**31 else np.int64
         for column, own in zip(columns, is_thin):
             if own:
@@ -100,7 +101,7 @@ class MixedMatrix(NDArrayOperatorsMixin):
             picked = self[:, np.ravel(columns) if np.ndim(columns) else columns]
             return picked[np.ravel(rows) if np.ndim(columns) == 2 else rows]
         if not np.ndim(columns := np.arange(self.shape[1])[columns]):
-            return self.column(columns)
+            return self.column(int(columns))
         place, is_thin = self._place[columns], self.is_thin[columns]
         every = np.array_equal(place[~is_thin], np.arange(self.dense.shape[1]))
         dense = self.dense if every else self.dense[:, place[~is_thin]]
@@ -167,6 +168,15 @@ def _zeros(rows: int, columns: int, order: Any) -> Array:
     what = f"Holding {columns:,} columns of regressors on {rows:,} rows, as this step does,"
     check_room(4 * rows * columns, what, "Use fewer dummies, or absorb them after the bar.")
     return np.zeros((rows, columns), order=order)
+
+
+def dummies_of(codes: Sequence[Array], size: int) -> Any:
+    """Return ``size`` columns that count where any of the codes is each one's number."""
+    length = len(codes[0])
+    if size > _FEW_DUMMIES and size * length >= LEAST_CELLS:
+        columns = (np.sum([own == j for own in codes], axis=0, dtype=float) for j in range(size))
+        return MixedMatrix.of_columns(columns, length, np.ones(size, dtype=bool))
+    return np.sum([own == np.arange(size)[:, None] for own in codes], axis=0, dtype=float).T
 
 
 def in_order(matrix: Any, order: Any) -> Any:

@@ -82,7 +82,7 @@ def filled(columns: Sequence[Column], values: Mapping[Factor, Array], length: in
     thin = np.array([large and is_thin(column) for column in columns], dtype=bool)
     if not thin.any() or thin.sum() * length < mixed.LEAST_CELLS:
         return dense_matrix(columns, values, length)
-    _check_room(np.count_nonzero(~thin), length)
+    _check_room(len(thin) - int(thin.sum()), length)
     output = np.empty(length)
     return MixedMatrix.of_columns((fill(output, one, values) for one in columns), length, thin)
 

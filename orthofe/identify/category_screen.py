@@ -11,6 +11,7 @@ import numpy as np
 from orthofe.arrays import Array
 from orthofe.crossed.algebra import EffectDesign
 from orthofe.engine.collinearity import find_collinear
+from orthofe.engine.mixed import beside, dummies_of, rows_of
 from orthofe.errors import OrthoError, listed
 from orthofe.factors.absorbed import Absorbed
 from orthofe.factors.smaller import MOST_SHARES
@@ -34,7 +35,7 @@ def check_cuts(spec: Any) -> None:
     above, below = (np.flatnonzero(spec.usable & (codes != end)) for end in (0, count))
     rows, cuts = np.r_[above, below], np.r_[codes[above] - 1, codes[below]]
     signs = np.r_[np.ones(len(above)), -np.ones(len(below))]
-    columns = np.hstack([spec.exog[rows], -1.0 * (cuts[:, None] == np.arange(1, count))])
+    columns = beside(rows_of(spec.exog, rows), dummies_of([cuts - 1], count - 1))
     design = EffectDesign([codes[rows] for codes in effect_design(spec.sample).factors])
     if found := _separating(design, signs, columns, spec.names):
         if (earlier := spec.index.separation) is not None:
@@ -56,9 +57,9 @@ def check_choices(spec: Any) -> None:
         dummies = absorbed.dummies
         if spec.order in (0, 1, "full") or dummies.size <= MOST_SHARES:
             names += ["the period effects"] * dummies.size
-            periods = sum(codes[:, None] == np.arange(dummies.size) for codes in dummies.codes)
-            columns, rows = np.hstack([columns, periods]), absorbed.usable
-    design, columns = EffectDesign([spec.units[rows]]), columns[rows]
+            columns = beside(columns, dummies_of(dummies.codes, dummies.size))
+            rows = absorbed.usable
+    design, columns = EffectDesign([spec.units[rows]]), rows_of(columns, rows)
     for code, label in enumerate(spec.law.labels):
         signs = np.where(sample.endog[rows] == code, 1.0, -1.0)
         switchers = Rows(np.arange(len(signs)), signs, design, None).informative()
@@ -67,8 +68,8 @@ def check_choices(spec: Any) -> None:
                 f"No unit moves into or out of the category {label!r}, so its coefficients have "
                 "no estimate. Merge it with another, or leave those units out."
             )
-        own = columns[switchers.numbers]
-        kept = find_collinear([switchers.within(own, np.ones(len(own)))], own).kept
+        own = rows_of(columns, switchers.numbers)
+        kept = find_collinear([switchers.within(own).stand_in()], own).kept
         flat = [name for name, keep in zip(names, kept) if not keep]
         if found := flat or _separating(design, signs, columns, names):
             what = (

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from orthofe.arrays import Array, invert_stacked, total_by
+from orthofe.engine.mixed import ColumnsOf
 from orthofe.families.laws import Law
 from orthofe.panel.likelihoods.degeneracy import row_classes
 from orthofe.panel.likelihoods.index_panel import CentredPanel
@@ -74,7 +75,7 @@ class LawPanel(CentredPanel):
         super().__init__(data.endog, units, data.weights)
         self.data, self.law, self.offset, law = data, data.law, data.offset, data.law
         self.exog = data.exog
-        self._centre(Columns(list(data.exog.T), data.periods), data.separated, True)
+        self._centre(Columns(ColumnsOf(data.exog), data.periods), data.separated, True)
         self.extras = Places.of(data).extras
         self.starting_effects = np.zeros(law.n_indices)
         self.starting_theta = np.zeros(self.slots.size + len(law.extra_names))

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from orthofe.arrays import Array, one_for_each
+from orthofe.arrays import Array, is_huge, one_for_each
 from orthofe.crossed.effects import CrossedEffects
 from orthofe.crossed.mle import prune
+from orthofe.engine.mixed import MixedMatrix
 from orthofe.estimation.first_step import Structure
 from orthofe.estimation.problem import Fold
 from orthofe.estimation.usage import Usage
@@ -25,7 +26,7 @@ from orthofe.identify.screen import effect_design, finite_rows
 from orthofe.panel.regressors import SMALLEST_SET, Dummies, disjoint_sets
 from orthofe.sample.clock import dummy_terms, is_time
 from orthofe.sample.sample import Sample
-from orthofe.specs.routes import Case, choose, route
+from orthofe.specs.routes import Case, choose, has_few_periods, route
 
 
 def spelt_factors(sample: Sample, regressors: list[str], exog: Array) -> list[Factor]:
@@ -74,6 +75,7 @@ def structure_of(spec: Any, by_row: bool, options: Any) -> Structure:
         *_first_step(options),
         summed=spec.on_partitions,
         sparseness=partial(_sparseness, design, usable, index.boundary),
+        bulky=_is_bulky(spec, by_row, options),
     )
     choice = choose(case)
     if choice.kind == "crossed":
@@ -90,9 +92,10 @@ def structure_of(spec: Any, by_row: bool, options: Any) -> Structure:
     if by_row and not case.by_row:
         choice = choose(replace(case, by_row=True))
     finite, guess = None, None
-    if case.family is not None and case.family.multiplicative and corrected:
+    as_mle = case.family is not None and case.family.multiplicative
+    if as_mle and corrected and not (case.bulky and has_few_periods(design)):
         finite, guess = _from_mle(spec.crossed_effects())
-    elif not penalised:
+    elif as_mle or not penalised:
         finite = finite_rows(sample, index.boundary, usable)
     absorbed = Absorbed(
         design, [ids.name for ids in sample.factors], usable, finite, index.boundary
@@ -103,6 +106,13 @@ def structure_of(spec: Any, by_row: bool, options: Any) -> Structure:
     if choice.kind == "profiled":
         return ProfiledEffects(spec.unit_effects(Dummies(), by_row), treatment, guess)
     return FactorEffects(spec.unit_effects(absorbed.dummies, by_row), treatment)
+
+
+def _is_bulky(spec: Any, by_row: bool, options: Any) -> bool:
+    """Say whether this is the usual fit of a large sample, clustered by whole units."""
+    usual = _first_step(options) in (("mle", False), ("shrink", False))
+    large = isinstance(spec.exog, MixedMatrix) or is_huge(len(spec.sample))
+    return bool(large and usual and options.clusters and not by_row)
 
 
 def _first_step(options: Any) -> tuple[str, bool]:

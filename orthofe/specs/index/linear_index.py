@@ -11,6 +11,7 @@ import numpy as np
 
 from orthofe.arrays import Array
 from orthofe.engine.collinearity import Collinearity
+from orthofe.engine.mixed import beside, in_order
 from orthofe.errors import OrthoError, listed, separation
 from orthofe.estimation.first_step import Effects
 from orthofe.estimation.target import Target
@@ -78,7 +79,7 @@ class LinearIndex:
         self.boundary, self.mean, self.reach = boundary.astype(np.int8), mean, reach
         self.lags = dict(lags or {})
         if self.lags:
-            exog = np.asfortranarray(np.column_stack([sample.exog, *self.lags.values()]))
+            exog = beside(sample.exog, np.column_stack([*self.lags.values()]))
             self.columns = replace(sample, exog=exog, names=[*sample.names, *self.lags])
         self.separation: Separation | None = None
         self.identified = self._keep_estimable(within)
@@ -90,7 +91,7 @@ class LinearIndex:
         columns = self.columns
         found = screen.collinear(columns, within(columns, self.separated))
         self.estimable, self.kept = found, (kept := found.kept)
-        self.exog = columns.exog if kept.all() else np.asfortranarray(columns.exog[:, kept])
+        self.exog = columns.exog if kept.all() else in_order(columns.exog[:, kept], "F")
         self.regressors = [name for name, keep in zip(columns.names, kept) if keep]
         return found
 

@@ -11,6 +11,7 @@ import pandas as pd
 from orthofe.arrays import Array
 from orthofe.columns.frame import as_numbers
 from orthofe.engine.collinearity import Collinearity
+from orthofe.engine.mixed import in_order
 from orthofe.errors import OrthoError, listed
 from orthofe.estimation.target import Target
 from orthofe.families import Family
@@ -73,8 +74,9 @@ class IndexTargets:
         """Return a design's matrix at the current values."""
         if self._changes.keys().isdisjoint(design.variables):
             return fitted
-        matrix = design.matrix(self._columns(design), len(self.sample))
-        if not np.isfinite(matrix).all():
+        build = design.lean_matrix if design is self.design else design.matrix
+        matrix = build(self._columns(design), len(self.sample))
+        if not all(np.isfinite(column).all() for column in matrix.T):
             raise OrthoError(
                 "The new values make a term infinite or undefined, as the log of zero is."
             )
@@ -112,7 +114,7 @@ class IndexTargets:
 
     def _response(self, log: bool, own_loadings: bool) -> Response:
         kept = self.collinearity.kept
-        exog = np.ascontiguousarray(self.exog if kept.all() else self.exog[:, kept])
+        exog = in_order(self.exog if kept.all() else self.exog[:, kept], "C")
         return Response(
             self.family, exog, self.offset, log, self.loadings if own_loadings else None
         )
@@ -143,9 +145,10 @@ class IndexTargets:
     def index_change(self, treatment: str | None) -> tuple[IndexChange, Array]:
         """Return a treatment's effect in the index, and flag rows where it is not identified."""
         actual, change, unidentified = self._untreated(treatment)
+        own = actual.exog[:, change.columns]
         difference = Change(
             change.columns,
-            actual.exog[:, change.columns] - change.values,
+            own - change.values if change.values.any() else own,
             None if change.offset is None else -change.offset,
             None if change.loadings is None else actual.loadings - change.loadings,
         )
