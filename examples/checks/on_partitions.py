@@ -36,6 +36,9 @@ MODELS = {
     "slopes": (fe.OrthoLogit, "y ~ x + D | id[year]", {}),
     "linear-slopes": (fe.OrthoOLS, "z ~ x + D | id", {"fe_formula": "1 + year"}),
     "state-year": (fe.OrthoLogit, "y ~ x + D | id + state^year", {}),
+    "firms": (fe.OrthoProbit, "y ~ x + D | id + firm", {}),
+    "linear-lag": (fe.OrthoOLS, "z ~ x + D | id + year", {"lags": 1}),
+    "feedback": (fe.OrthoPoisson, "count ~ x + log1p(lag(count)) | id + year", {}),
     "nls": (fe.OrthoNLS, "curve ~ exp(a / 2 + b * x) + c * D | id", NLS),
     "density": (fe.OrthoModel, "y ~ y * (a + b * x) - log1p(exp(a + b * x)) | id", DENSITY),
 }
@@ -69,6 +72,7 @@ def panel(units):
     }
     known = {"id": unit, "year": 2001 + t, "state": unit % 5, "x": x, "D": treated.astype(int)}
     data = pd.DataFrame({**known, **columns, "z": z, "games": games, "floor": floor})
+    data["firm"] = rng.integers(60, size=size)
     return data.sample(frac=0.95, random_state=0)
 
 

@@ -52,7 +52,7 @@ class Prior:
 class PriorRule:
     """A fitted prior's mean as a function of a unit's covariate means, for use on other units.
 
-    It is in the user's coordinates, since those of a panel's blocks depend on all its rows.
+    It is on the user's scale, since the whitening of a panel's effects depends on all its rows.
     """
 
     theta: Array
@@ -67,14 +67,14 @@ class PriorRule:
         centre, spread = means.mean(axis=1, keepdims=True), means.std(axis=1, keepdims=True)
         scale = np.r_[[[1.0]], np.where(spread > 1e-10 * sizes[:, None], spread, np.inf)]
         covariates = np.vstack([np.ones(panel.n_units), means - centre]) / scale
-        mean, back = panel.to_user(prior.theta, prior.mean), np.linalg.inv(panel.effect_map())
+        mean, back = panel.effect_map() @ prior.mean, np.linalg.inv(panel.effect_map())
         fitted = np.linalg.lstsq(covariates.T, mean.T, rcond=1e-7)[0]
         return cls(prior.theta, back.T @ prior.precision @ back, centre, (fitted / scale).T)
 
     def on(self, panel: Panel) -> Prior:
         """Return the prior of another panel with the same columns."""
         covariates = np.vstack([np.ones(panel.n_units), panel.covariate_means()[0] - self.centre])
-        mean = panel.from_user(self.theta, self.coefficients @ covariates)
+        mean = np.linalg.solve(panel.effect_map(), self.coefficients) @ covariates
         precision = panel.effect_map().T @ self.precision @ panel.effect_map()
         slope = _index_slope(panel, panel.blocks(panel.usable), self.theta, mean)
         return Prior(self.theta, mean, mean, slope * panel.prior_moves, precision)

@@ -31,6 +31,9 @@ def add(*parts: Sums) -> Sums:
     total: Sums = {}
     for key in dict.fromkeys(key for part in parts for key in part):
         values = [part[key] for part in parts if key in part]
+        if len(values) == 1:
+            total[key] = values[0]
+            continue
         if isinstance(values[0], Units):
             total[key] = min(values, key=lambda units: (len(units), units))
             continue

@@ -162,7 +162,9 @@ class _Summed(Equation):
         (self._pilot,), self.start = pilot.estimate.solutions, pilot.estimate.theta
         own: Any = self._pilot.folds[0].equation
         self.metric, self.usage = own.metric, own.usage
-        self.panel, self.working = own.panel, getattr(own, "working", None)
+        # What summaries read from an equation is the pilot's.
+        self.panel, self.score = own.panel, getattr(own, "score", None)
+        self.working = getattr(own, "working", None)
         # Newton's step squares the error, so this near a pass the line through it meets tol.
         self._near = pilot.options.tol ** (2 / 3)
         self._passes: list[tuple[Array, sums.Sums]] = []
@@ -201,6 +203,7 @@ class _Summed(Equation):
         before, count = structure.note(), structure.n_parameters // len(structure.panel.slots)
         structure.forecast = forecast_from(count, self.totals["boundary"])
         self.usage.notes[:] = [text for text in self.usage.notes if text != before]
+        self.usage.notes += filter(None, [structure.note()])
 
     def summed(self, add: Callable[[Array], Array], theta: Array) -> Array:
         """Return a sum over the units' scores, which ``add`` takes for each piece."""

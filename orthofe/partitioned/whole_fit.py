@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from orthofe.arrays import Array
+from orthofe.crossed.connection import connection_notes
 from orthofe.estimation.covariance import Sandwich
 from orthofe.estimation.fitting import Average, Estimate, Solution
 from orthofe.factors.effects import FactorEffects
+from orthofe.identify.screen import effect_design
 from orthofe.inference.fit import Fit, repair_cautions
 from orthofe.partitioned import sums
 from orthofe.partitioned.part import Part
@@ -150,13 +152,16 @@ def whole_record(fit: WholeFit, pilot: Record) -> Record:
         for label, text in record.facts
     ]
     # A warning that the whole's numbers did not change rests on the pilot's rows.
-    kept = {*pilot.warnings} - {*fit.whole.solution.warnings, *fit.cautions(covariance)}
+    kept = {*pilot.warnings[not pilot.retvals["converged"] :]}
+    kept -= {*fit.whole.solution.warnings, *fit.cautions(covariance)}
     of_rows = {*spec.notes, *fit.estimate.usage.notes}
+    if not (sample := spec.sample).is_panel:
+        of_rows |= {*connection_notes(effect_design(sample), [ids.name for ids in sample.factors])}
     clusters = fit.counted_clusters if fit.has_all_clusters(covariance) else None
     studies = studies_of_terms(spec, clusters, named("event"))
-    notes = [marked([text], totals)[0] if text in of_rows else text for text in record.notes]
     if isinstance(structure := fit.problem.structure, FactorEffects):
-        notes += filter(None, [structure.note()])
+        of_rows.discard(structure.note())
+    notes = [marked([text], totals)[0] if text in of_rows else text for text in record.notes]
     notes.append(
         f"Summed over partitions, from a pilot sample of {len(spec.sample):,} rows, which also "
         "gave any working prior."

@@ -37,6 +37,12 @@ def test_units_that_break_a_collinearity_join_the_pilot(data):
     assert_same(found, expected)
 
 
+def test_the_anchor_grows_to_hold_a_level_that_a_function_makes(data):
+    found, expected = both(data, OrthoOLS, "z ~ w + C((x > 3.5) * 1) | id")
+    assert_same(found, expected)
+    assert found._source.partitions.choice.scale > 0.02
+
+
 def test_one_short_step_sets_the_period_of_every_partition(data):
     data = data.assign(year=2 * data.year, y=data.z)
     data = data[last_units(data, 400)].assign(year=lambda d: d.year // (1 + last_units(d, 40)))
