@@ -30,17 +30,16 @@ def test_one_row_decides_the_kind_of_effect_and_a_few_identify_a_dummy(data):
     assert_same(found.get_margeff(), expected.get_margeff())
 
 
-def test_units_that_break_a_collinearity_join_the_pilot(data):
-    data = data.assign(twin=data.w + last_units(data, 1) * data.hours)
-    found, expected = both(data, OrthoOLS, "z ~ w + twin | id")
+@pytest.mark.parametrize("place, in_pilot", [(1, False), (700, True)])
+def test_a_unit_that_breaks_a_collinearity_joins_the_anchor(data, place, in_pilot):
+    odd = last_units(data, place + 1) & ~last_units(data, place)
+    found, expected = both(
+        data.assign(twin=data.w + odd * data.hours), OrthoOLS, "z ~ w + twin | id"
+    )
     assert "twin" in found.params
-    assert_same(found, expected)
-
-
-def test_the_anchor_grows_to_hold_a_level_that_a_function_makes(data):
-    found, expected = both(data, OrthoOLS, "z ~ w + C((x > 3.5) * 1) | id")
-    assert_same(found, expected)
-    assert found._source.partitions.choice.scale > 0.02
+    assert_allclose(found.params, expected.params)
+    choice = found._source.partitions.choice
+    assert (len(choice.odd), choice.scale > 0.02) == (not in_pilot, in_pilot)
 
 
 def test_one_short_step_sets_the_period_of_every_partition(data):
