@@ -138,16 +138,6 @@ class OutcomeResults(OrthoResults):
             own[never[:, 0]] = np.where(never[never[:, 0], 1:], np.nan, np.inf)
         return found
 
-    @reads_rows
-    def variance_components(self, *args: Any, **options: Any) -> pd.DataFrame:  # type: ignore[override]
-        """Estimate `OrthoResults.variance_components`, in a model with one id."""
-        if not self.model._specification.sample.is_panel:
-            raise OrthoError(
-                "In this model, variance components need one id. Write the smaller factors in the "
-                "formula, as in C(year)."
-            )
-        return OrthoResults.variance_components(self, *args, **options)
-
     def as_results(self) -> Any:
         """Return the results with a multinomial's ``params`` as one vector, for ``summary_col``."""
         return _VectorWrapper(self)

@@ -75,6 +75,8 @@ def test_a_feature_works_or_is_refused_as_the_manual_says(feature, name):
         ("Tobit", "smaller factors", "variance components", "no further parameter"),
         ("Logit", "weights by row", "many controls", "weights that differ between rows"),
         ("OLS", "instruments", "lagged outcomes", "static models"),
+        ("CLogLog", "networks", "global order", "not dyads or controls"),
+        ("OLS", "many controls", "feedback", "one intercept for each unit"),
         ("Poisson", "instruments", "feedback", "static models"),
         ("Tobit", "instruments", "simulation", "how the endogenous regressors are drawn"),
         ("Tobit", "instruments", "Dask frames", "sum over units"),
