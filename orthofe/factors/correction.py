@@ -20,7 +20,14 @@ from orthofe.factors.noise import STEP, LevelMatrix, Noise, exact_noise, unit_si
 Sums = Callable[[Any, Averaging], Totals]
 _MOST_DIRECTIONS = 64
 # In the solver's metric, where one is a typical row's index moving by its spread.
-_LONGEST_MOVE = 2.0
+_LONGEST_MOVE = 0.5
+_UNTRUSTED = (
+    "The smaller factors' effects are so poorly determined, as they are when an outcome almost "
+    "never turns back, that their noise cannot be corrected for. The estimates leave that "
+    'correction out. Compare them with order="full" where it exists, or use coarser factors.'
+)
+# Where the usual ridge leaves no root, or none that can be corrected, these are tried in turn.
+_STIFFER = 0.1, 0.5
 
 
 @dataclass(frozen=True)
@@ -107,7 +114,10 @@ class UnitSums:
 def solve_carried(folds: Sequence[Fold], *options: Any) -> Solution:
     """Solve an equation whose theta holds the effects, and take off the bias of their noise."""
     solution, structure = solve_folds(folds, *options), folds[0].problem.structure
-    if not (structure.corrected and solution.converged):
+    if not structure.corrected:
+        return solution
+    if not solution.converged:
+        UnitSums(folds).withdraw()
         return solution
     theta, result, panel = solution.theta, solution.linearization, structure.panel
     # A fold that stands for partitions has its units elsewhere.
@@ -132,13 +142,31 @@ def solve_carried(folds: Sequence[Fold], *options: Any) -> Solution:
 
 def untrusted(move: Array, metric: Any) -> list[str]:
     """Return a warning if a correction is too long for the expansion that it comes from."""
-    if np.abs(move @ (metric @ move)) <= _LONGEST_MOVE**2:
-        return []
-    return [
-        "The smaller factors' effects are so poorly determined, as they are when an outcome almost "
-        "never turns back, that their noise cannot be corrected for. The estimates leave that "
-        'correction out. Compare them with order="full" where it exists, or use coarser factors.'
-    ]
+    return [] if np.abs(move @ (metric @ move)) <= _LONGEST_MOVE**2 else [_UNTRUSTED]
+
+
+def solve_stiffening(
+    solver: Callable[..., Solution], folds: Sequence[Fold], *options: Any
+) -> Solution:
+    """Solve, with a stronger ridge if levels with little information need one."""
+    first, structure = solver(folds, *options), folds[0].problem.structure
+    # A fold that stands for partitions cannot be built again.
+    if not structure.is_penalised(structure.panel) or hasattr(folds[0], "units"):
+        return first
+    best = first
+    for ridge in _STIFFER:
+        if not (best.lost or _UNTRUSTED in best.warnings):
+            break
+        problem = replace(folds[0].problem, structure=structure.with_ridge(ridge))
+        found = solver([replace(fold, problem=problem) for fold in folds], *options)
+        if found.converged and (best.lost or _UNTRUSTED not in found.warnings):
+            best, usage = found, found.folds[0].usage
+            (usage.notes if ridge == _STIFFER[0] else usage.warnings).append(
+                "Some levels of the smaller factors have almost no information, so their effects "
+                f"are shrunk, as by a normal prior with a deviation of {ridge**-0.5:.1f}. If that "
+                "is too small, it biases the estimates."
+            )
+    return best
 
 
 def _places(structure: Any) -> Array:

@@ -19,7 +19,7 @@ from orthofe.estimation.target import Averaging, Target, Totals
 from orthofe.estimation.usage import Usage
 from orthofe.factors.absorbed import Absorbed
 from orthofe.factors.correction import Sums
-from orthofe.factors.smaller import RIDGE, Factor, SmallerFactors, bias_forecast
+from orthofe.factors.smaller import RIDGE, Factor, SmallerFactors, forecast_from
 from orthofe.factors.targets import Carried, OfIndex, OfSeparateEffects, OfSum, is_of_sum
 from orthofe.panel.effects import PanelEffects, PanelStep
 
@@ -36,8 +36,8 @@ class Treatment:
     ----------
     spelt, absorbed
         Those among the regressors, and those after the formula's bar.
-    boundary : (rows,) ndarray
-        The sign of the infinite index that would fit each row, or zero.
+    counts : (3,) ndarray
+        The usable rows' `boundary_counts`.
     corrected, penalised : bool
         Whether the bias of their noise is taken off, and whether a ridge may hold them.
     exact : callable, optional
@@ -46,12 +46,13 @@ class Treatment:
 
     spelt: Sequence[Factor]
     absorbed: Absorbed | None
-    boundary: Array
+    counts: Array
     order: Order
     corrected: bool
     penalised: bool
     warnings: Sequence[str] = ()
     exact: Callable[[], Fold] | None = None
+    ridge: float = RIDGE
 
 
 class FactorEffects(PanelEffects):
@@ -75,9 +76,11 @@ class FactorEffects(PanelEffects):
         self.base = base.on(panel.with_factors(penalty, carried.without_shares))
         super().__init__(self.base.panel, base.by_row)
         self.usable = self.usable if self.absorbed is None else self.absorbed.usable
-        self.forecast = bias_forecast(
-            self.n_parameters // len(self.panel.slots), treatment.boundary
-        )
+        self.forecast = forecast_from(self.n_parameters // len(panel.slots), treatment.counts)
+
+    def with_ridge(self, ridge: float) -> FactorEffects:
+        """Return the same effects under another ridge."""
+        return FactorEffects(self.base, replace(self.treatment, ridge=ridge))
 
     def _absorbed_factors(self, panel: Any) -> list[Factor]:
         if self.absorbed is None:
@@ -94,10 +97,9 @@ class FactorEffects(PanelEffects):
         """Say whether a ridge holds the effects. Those of the MLE's equation need none."""
         return self.treatment.penalised and not (panel.profiled or panel.n_variances)
 
-    @staticmethod
-    def ridge_of(panel: Any) -> float:
+    def ridge_of(self, panel: Any) -> float:
         """Return the ridge on the scale of the panel's moments."""
-        return RIDGE * float(panel.lengths @ panel.unit_weights) / len(panel.units)
+        return self.treatment.ridge * float(panel.lengths @ panel.unit_weights) / len(panel.units)
 
     @property
     def n_parameters(self) -> int:
@@ -113,7 +115,7 @@ class FactorEffects(PanelEffects):
     def has_closed_form(self) -> bool:
         """Whether `leading` is accurate enough."""
         panel: Any = self.panel
-        error = 2 * self.forecast * panel.n_units / len(panel.units)
+        error = 2 * self.forecast * panel.n_units / max(self.treatment.counts[0], 1)
         plain = getattr(panel, "family", None) is not None and panel.loadings is None
         # The global moment of a probit is on a scale of its own.
         scored = self.treatment.order != "global" or panel.keeps_information

@@ -81,6 +81,9 @@ class ProfiledEffects(FactorEffects):
         self.steering: Any = None
         self.solved: _Solved | None = None
 
+    def with_ridge(self, ridge: float) -> FactorEffects:
+        return ProfiledEffects(self.base, replace(self.treatment, ridge=ridge), self._first_guess)
+
     def _absorbed_factors(self, panel: Any) -> list[Factor]:
         absorbed: Any = self.absorbed
         return absorbed.factors(panel.layout.size, np.arange(absorbed.design.n_others))
@@ -278,7 +281,7 @@ def solve_profiled(folds: Sequence[Fold], maxiter: int, tol: float, report: Any)
     final.solved = _Solved(result, cells, residuals)
     fold = replace(fold, problem=replace(fold.problem, structure=final), guess=theta[:k])
     fold.step.correction = correction
-    if doubts:
+    if doubts or not root.converged:
         UnitSums([fold]).withdraw()
     own = Linearization(result.moment[:k], scores, result.jacobian.corner, result.information)
     found = doubts + fold.equation.diagnose(theta[:k], own)

@@ -101,22 +101,21 @@ class SmallerFactors(Sequence[Factor]):
         return whole
 
 
-def bias_forecast(n_effects: int, boundary: Array) -> float:
-    """Forecast, in standard errors, the bias that the noise in so many effects leaves.
+def boundary_counts(boundary: Array, trials: Array | None = None) -> Array:
+    """Count all the rows, or their trials, and those at either end of the outcome's range.
 
-    ``boundary`` is the sign of the infinite index that would fit each row. A rare outcome counts
-    for fewer rows.
+    ``boundary`` is the sign of the infinite index that would fit each row, or its trials' mean.
     """
-    return forecast_from(n_effects, boundary_counts(boundary))
-
-
-def boundary_counts(boundary: Array) -> Array:
-    """Count all the rows, and those at either end."""
-    return np.array([len(boundary), (boundary >= 1).sum(), (boundary <= -1).sum()])
+    if trials is None:
+        return np.array([len(boundary), (boundary >= 1).sum(), (boundary <= -1).sum()])
+    return np.array([trials.sum(), trials @ (1 + boundary) / 2, trials @ (1 - boundary) / 2])
 
 
 def forecast_from(n_effects: int, counts: Array) -> float:
-    """Return `bias_forecast` from `boundary_counts`, which add up over parts of the data."""
+    """Forecast, in standard errors, the bias that the noise in so many effects leaves.
+
+    ``counts`` are those of `boundary_counts`. A rare outcome counts for fewer rows.
+    """
     n_rows = min(counts[0], 2 * (counts[0] - counts[1:].max()))
     # One effect's noise is no worse than any coefficient's.
     return 0.7 * n_effects * (n_effects > 1) / np.sqrt(max(n_rows, 1))

@@ -13,7 +13,7 @@ from orthofe.estimation.equation import Equation, Linearization
 from orthofe.estimation.problem import Fold
 from orthofe.factors.correction import UnitSums, effect_scores
 from orthofe.factors.effects import FactorEffects
-from orthofe.factors.smaller import boundary_counts, forecast_from
+from orthofe.factors.smaller import forecast_from
 from orthofe.inference.fit import Fit
 from orthofe.inference.solving import show_step
 from orthofe.partitioned import source as sources
@@ -140,7 +140,7 @@ def _noise_sums(part: Part) -> sums.Sums:
     ((fold, theta),), structure = part.fit.estimate.folds, part.fit.problem.structure
     if not isinstance(structure, FactorEffects):
         return {}
-    found = {"boundary": boundary_counts(structure.treatment.boundary)}
+    found = {"boundary": structure.treatment.counts}
     if part.plan.noise is not None:
         found["bias"] = fold.step.correction.of_moment(fold, theta)
     elif structure.corrected and not structure.panel.n_variances:

@@ -1,6 +1,7 @@
 """Which ids are time, and which terms of a formula are the dummies of an id."""
 
 import re
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -39,15 +40,18 @@ def is_time(sample: Sample, ids: Ids) -> bool:
     return len(pd.unique(sample.time)) == len(ids.labels)
 
 
-def dummy_terms(design: Design | None, interactions: bool = False) -> dict[str, Ids]:
+def dummy_terms(
+    design: Design | None, terms: Mapping[str, list[str]] | None = None, interactions: bool = False
+) -> dict[str, Ids]:
     """Return the terms that hold one column's dummies and nothing else, with that column.
 
-    ``interactions`` adds those of declared factors, as in ``C(state):C(year)``.
+    ``interactions`` adds those of declared factors, as in ``C(state):C(year)``. A saved
+    sample's ``terms`` spare evaluating the formula, whose functions may be gone.
     """
     if design is None:
         return {}
     found = {}
-    for term, names in design.terms.items():
+    for term, names in (terms or design.terms).items():
         if len(names) < 2:
             continue
         read = [v for v in design.columns if re.search(rf"(?<![\w.]){re.escape(v)}(?!\w)", term)]

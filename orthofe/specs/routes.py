@@ -26,7 +26,7 @@ from orthofe.exact.functional.scores import chain_score, density_score, exact_to
 from orthofe.exact.ridge.averages import bias_bounds, global_totals
 from orthofe.exact.ridge.cutting import is_conditional, obstacle
 from orthofe.exact.ridge.equation import GlobalEquation
-from orthofe.factors.correction import solve_carried
+from orthofe.factors.correction import solve_carried, solve_stiffening
 from orthofe.factors.effects import FactorEffects
 from orthofe.factors.profiled import ProfiledEffects, solve_profiled
 from orthofe.families import Family
@@ -111,10 +111,10 @@ def route(likelihood: str, structure: Any, order: Order, linear_in_effects: bool
 def solve(folds: Sequence[Fold], maxiter: int, tol: float, report: Any) -> Solution:
     """Solve the sum of the folds' equations as their structure of effects requires."""
     structure = folds[0].problem.structure
-    if isinstance(structure, ProfiledEffects):
-        return solve_profiled(folds, maxiter, tol, report)
-    solver = solve_carried if isinstance(structure, FactorEffects) else solve_folds
-    return solver(folds, maxiter, tol, report)
+    if not isinstance(structure, FactorEffects):
+        return solve_folds(folds, maxiter, tol, report)
+    solver = solve_profiled if isinstance(structure, ProfiledEffects) else solve_carried
+    return solve_stiffening(solver, folds, maxiter, tol, report)
 
 
 # Effects carried in theta: their number, and that times the units, or times the rows if those are

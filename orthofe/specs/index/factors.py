@@ -21,7 +21,7 @@ from orthofe.estimation.usage import Usage
 from orthofe.factors.absorbed import Absorbed
 from orthofe.factors.effects import FactorEffects, Treatment
 from orthofe.factors.profiled import ProfiledEffects
-from orthofe.factors.smaller import Factor
+from orthofe.factors.smaller import Factor, boundary_counts
 from orthofe.identify.screen import effect_design, finite_rows
 from orthofe.panel.regressors import SMALLEST_SET, Dummies, disjoint_sets
 from orthofe.sample.clock import dummy_terms, is_time
@@ -38,7 +38,7 @@ def spelt_factors(sample: Sample, regressors: list[str], exog: Array) -> list[Fa
     if design is None:
         return []
     place = {name: j for j, name in enumerate(regressors)}
-    for term, ids in dummy_terms(design, interactions=sample.loadings is not None).items():
+    for term, ids in dummy_terms(design, sample.terms, sample.loadings is not None).items():
         columns = np.array([place[name] for name in sample.terms[term] if name in place], int)
         plain = len(columns) >= SMALLEST_SET and not term.startswith("i(")
         if plain or (len(columns) and is_time(sample, ids)):
@@ -82,8 +82,10 @@ def structure_of(spec: Any, by_row: bool, options: Any) -> Structure:
         return spec.crossed_effects()
     corrected = choice.corrected and (options is None or options.corrects)
     # A part of a split may not identify the effects, which a penalty would hide.
-    penalised, boundary = corrected and not case.split, index.boundary[usable]
-    treatment = Treatment(spelt, None, boundary, spec.order, corrected, penalised, choice.warnings)
+    penalised, counts = corrected and not case.split, boundary_counts(index.boundary[usable])
+    if sample.trials is not None:
+        counts = boundary_counts(2 * sample.endog[usable] - 1, sample.trials[usable])
+    treatment = Treatment(spelt, None, counts, spec.order, corrected, penalised, choice.warnings)
     if sample.is_panel:
         return FactorEffects(spec.unit_effects(Dummies(), by_row), treatment)
 
