@@ -67,8 +67,9 @@ def check_agreement(found: Mapping[str, list[str]], expected: Mapping[str, list[
 class Plan:
     """What the pilot fit fixes for every piece: its `decisions_of`, and its working values.
 
-    ``clusters`` are those that the user named, or None for the default. ``noise`` holds the
-    arguments of `set_correction`, once the whole equation is solved and if it needs them.
+    ``clusters`` are those that the user named, or None for the default. Once the whole
+    equation is solved, ``root`` is where errors are measured, which is before any correction, and
+    ``noise`` holds the arguments of `set_correction` if it needs them.
     """
 
     recipe: Recipe
@@ -78,6 +79,7 @@ class Plan:
     fold: type[Fold]
     working: dict[str, Any]
     piece_rows: int
+    root: Array | None = None
     noise: tuple[Array, bool, Array] | None = None
 
 
@@ -108,9 +110,10 @@ class Part:
         fold = self.plan.fold(fit.problem, fit.options.first_step, theta, None)
         fit.spec.hold_working_values(fold, self.plan.working)
         if linearized:
-            self.result = fold.finish(theta, fold.equation.linearize(theta))
+            at = theta if self.plan.root is None else self.plan.root
+            self.result = fold.finish(at, fold.equation.linearize(at))
             if self.plan.noise is not None:
-                self.result = set_correction([fold], theta, self.result, *self.plan.noise)
+                self.result = set_correction([fold], at, self.result, *self.plan.noise)
         solution = Solution(theta, self.result, True, 0, 0 * theta, [fold])
         fit.estimate = fit.spec.estimate([solution], fit.problem.observations, fit.options)
         return self

@@ -192,6 +192,7 @@ class _Summed(Equation):
 
     def diagnose(self, theta: Array, result: Linearization) -> list[str]:
         self.totals, pilot = self.nearest(theta)[1], self._pilot
+        self.partitions.plan = replace(self.partitions.plan, root=theta)
         if "boundary" in self.totals:
             self._forecast(pilot.folds[0].problem.structure)
         own = pilot.folds[0].equation
@@ -208,7 +209,8 @@ class _Summed(Equation):
     def summed(self, add: Callable[[Array], Array], theta: Array) -> Array:
         """Return a sum over the units' scores, which ``add`` takes for each piece."""
         heading = "Testing the root" * self.progress
-        return self.partitions.total(partial(_of_unit_scores, add), theta, heading)["sum"]
+        read = partial(_of_unit_scores, add)
+        return self.partitions.total(read, theta, heading, linearized=False)["sum"]
 
 
 class _SummedUnits(UnitSums):

@@ -166,11 +166,15 @@ def whole_record(fit: WholeFit, pilot: Record) -> Record:
         f"Summed over partitions, from a pilot sample of {len(spec.sample):,} rows, which also "
         "gave any working prior."
     )
+    warnings = [marked([text], totals)[0] if text in kept else text for text in record.warnings]
+    if not fit.estimate.converged:
+        # Other orders were tried on the pilot's rows alone.
+        warnings[0] = warnings[0].replace("on these data", "in the pilot sample")
     return replace(
         record,
         facts=facts,
         notes=notes,
-        warnings=[marked([t], totals)[0] if t in kept else t for t in record.warnings],
+        warnings=warnings,
         terms=pilot.terms,
         statistics=record.statistics | {"serial": marked(pilot.statistics["serial"], totals)},
         layout=pilot.layout | error_rows(fit, covariance) | {"studies": studies},

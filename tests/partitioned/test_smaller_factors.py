@@ -20,7 +20,7 @@ def test_their_noise_is_corrected_as_in_memory(data, whole_pilot, model, formula
     found, expected = both(data, model, formula, order=2)
     assert "Corrected for the noise" in str(found.summary())
     assert_same(found, expected, rtol=1e-5)
-    assert_same(found.get_margeff(), expected.get_margeff(), rtol=1e-4)
+    assert_same(found.get_margeff(), expected.get_margeff(), rtol=1e-5)
 
 
 def test_effects_are_normalised_over_all_rows_in_each_connected_set(data, small_partitions):
