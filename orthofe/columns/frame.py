@@ -8,6 +8,7 @@ import pandas as pd
 from pandas.io.stata import StataMissingValue
 
 from orthofe.arrays import Array
+from orthofe.engine.memory import check_room
 from orthofe.errors import OrthoError, listed, unknown
 
 _NUMBER_AS_TEXT = r"\s*[-+(−]?\s*[$€£]?\s*[.,]?\d[\d.,'\s ]*([eE][-+]?\d+)?\s*[-−%$€£)]?\s*"
@@ -61,6 +62,9 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
         raise OrthoError(f"{argument} must be a pandas or polars frame; got {type(data).__name__}.")
     if not len(data):
         raise OrthoError(f"{argument} has no rows. Check how it was read or filtered.")
+    remedy = "Pass only the columns that the model reads, or a Dask frame."
+    if data.size > BULKY_ROWS:
+        check_room(data.memory_usage().sum() / 8, f"A private copy of {argument}", remedy)
     # Copy-on-write does not see writes through NumPy, and a subclass might not be there to load.
     data = pd.DataFrame(data, copy=False)
     index = data.index.copy(deep=True)

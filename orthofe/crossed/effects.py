@@ -16,6 +16,7 @@ from orthofe.crossed.data import IndexData, fill_rows, relative_weights
 from orthofe.crossed.mle import MLE, NoMLEError, fit_mle, prune, set_aside
 from orthofe.crossed.prior import fit_prior
 from orthofe.crossed.reference import Held, Modes
+from orthofe.engine.memory import check_room
 from orthofe.errors import OrthoError
 from orthofe.estimation.first_step import FAR_INDEX, Effects, Step, Structure
 from orthofe.estimation.usage import Reason, Usage
@@ -116,6 +117,9 @@ class CrossedEffects(DesignEffects):
     def data(self) -> IndexData:
         """The rows, with every regressor dense."""
         rows, design = self._rows, self.design
+        length, width = rows.exog.shape
+        what = f"Projecting all the effects out of {width:,} regressors on {length:,} rows"
+        check_room((4 if rows.family.linear else 8) * length * width, what, "Use fewer regressors.")
         offset = np.zeros(design.n_rows) if rows.offset is None else rows.offset
         arrays = rows.endog, np.asfortranarray(rows.exog), offset, relative_weights(rows.weights)
         return IndexData(rows.family, *arrays, design.standardized[0], rows.names)

@@ -79,8 +79,8 @@ class MixedMatrix(NDArrayOperatorsMixin):
 
     def of_rows(self, rows: Array) -> MixedMatrix:
         """Return the matrix of some rows."""
-        thin = self._by_row[np.arange(len(self))[rows]].tocsc()
-        return MixedMatrix(rows_of(self.dense, rows), thin, self.is_thin)
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return MixedMatrix(rows_of(self.dense, rows), self.thin[rows], self.is_thin)
 
     def _rows(self, rows: Any) -> Array:
         if isinstance(rows, slice):
@@ -97,9 +97,10 @@ class MixedMatrix(NDArrayOperatorsMixin):
             return self._rows(key)
         rows, columns = key
         if not (isinstance(rows, slice) and rows == slice(None)):
-            # Only whole rows and columns are taken, as by np.ix_.
-            picked = self[:, np.ravel(columns) if np.ndim(columns) else columns]
-            return picked[np.ravel(rows) if np.ndim(columns) == 2 else rows]
+            # Several columns are taken in all the given rows, as by np.ix_.
+            if not np.ndim(columns):
+                return self.column(columns)[rows]
+            return np.asarray(self.of_rows(np.ravel(rows))[:, np.ravel(columns)])
         if not np.ndim(columns := np.arange(self.shape[1])[columns]):
             return self.column(int(columns))
         place, is_thin = self._place[columns], self.is_thin[columns]
@@ -139,7 +140,8 @@ class MixedMatrix(NDArrayOperatorsMixin):
         return np.add.reduce(self, axis=axis, **options)
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or not hasattr(np.ndarray, name):
+        # Before NumPy 2, np.ptp looks for a method first.
+        if name.startswith("_") or name == "ptp" or not hasattr(np.ndarray, name):
             raise AttributeError(name)
         return getattr(np.asarray(self), name)
 

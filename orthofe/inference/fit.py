@@ -9,6 +9,7 @@ import pandas as pd
 
 from orthofe.arrays import Array, is_nested, one_for_each, total_by
 from orthofe.columns.ids import Ids
+from orthofe.engine.memory import check_room
 from orthofe.engine.threads import one_blas_thread
 from orthofe.errors import listed
 from orthofe.estimation.covariance import Influence, Sandwich, sandwich
@@ -69,7 +70,10 @@ class Fit:
             self.options = self.options.without_default_clusters()
         if self.options.clusters:
             self.problem.check_clusters()
-        observations = self.problem.observations
+        observations, size = self.problem.observations, len(self.spec.names)
+        if self._by_row:
+            what = f"The scores of {size:,} coefficients in {len(observations):,} rows"
+            check_room(4 * size * len(observations), what, "Use clusters that hold whole units.")
         task = partial(solve_split, self.spec, self.problem, self.options, disp)
         solutions = run_tasks(task, self.options.splitting.n_splits, n_jobs, progress)
         self.estimate = self.spec.estimate(solutions, observations, self.options)

@@ -18,7 +18,7 @@ def panel(units, periods):
     data = pd.DataFrame({"id": np.arange(units * periods) // periods})
     data["x"] = rng.normal(size=len(data))
     data["z"] = (data.x + rng.logistic(size=len(data))).clip(lower=0)
-    return data.assign(y=1 * (data.z > 0), g=data.id % 100, cell=data.index % 151)
+    return data.assign(y=1 * (data.z > 0), g=data.id % 100, cell=data.index % 21)
 
 
 def logit(units, periods, right="x"):
@@ -44,7 +44,11 @@ def long_unit():
     return OrthoTobit.from_formula("z ~ x | id", panel(2, 9_000), order=4).fit
 
 
-@pytest.mark.parametrize("prepare", [averages, draws, splits, long_unit])
+def dummies():
+    return lambda: logit(3_000, 2, "i(cell)").fit()
+
+
+@pytest.mark.parametrize("prepare", [averages, draws, splits, long_unit, dummies])
 def test_a_job_is_refused_if_it_needs_more_room_than_there_is(prepare, monkeypatch):
     job = prepare()
     tracemalloc.start()

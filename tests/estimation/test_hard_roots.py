@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from orthofe import OrthoLogit, OrthoOLS, OrthoTobit, OrthoWarning
-from orthofe.factors import correction
 
 pytestmark = pytest.mark.filterwarnings("ignore:Few clusters")
 
@@ -61,20 +60,14 @@ def nearly_absorbing(seed, units=500, periods=10):
     return data[rng.random(len(data)) < 0.5]
 
 
-def test_a_nearly_absorbing_outcome_is_sent_to_the_conditional_logit():
-    data = nearly_absorbing(5)
-    with pytest.warns(ConvergenceWarning, match="Refit with order='full', which converges"):
-        assert OrthoLogit.from_formula("y ~ x | id + year", data).fit().bse.isna().all()
-
-
-def test_a_correction_too_long_for_its_expansion_is_left_out(monkeypatch):
-    model = OrthoLogit.from_formula("y ~ x | id + year", nearly_absorbing(1))
-    corrected = model.fit()
-    monkeypatch.setattr(correction, "_LONGEST_MOVE", 0.01)
+@pytest.mark.filterwarnings("ignore:Standard errors rest on")
+def test_a_nearly_absorbing_outcome_converges_without_a_wild_correction():
+    data, formula = nearly_absorbing(5), "y ~ x | id + year"
     with pytest.warns(OrthoWarning, match="noise cannot be corrected for"):
-        result = model.fit()
-    assert "Corrected for" in str(corrected.summary()) and "Corrected" not in str(result.summary())
-    assert 0 < abs(result.params["x"] - corrected.params["x"]) < result.bse["x"]
+        result = OrthoLogit.from_formula(formula, data).fit()
+    exact = OrthoLogit.from_formula(formula, data, order="full").fit()
+    assert result.converged and abs(result.params["x"] - exact.params["x"]) < exact.bse["x"]
+    assert "Corrected for" not in str(result.summary())
     assert np.isfinite(result.get_margeff().bse).all()
 
 

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from orthofe.arrays import Array, are_alike, independent, total_by, whitener
-from orthofe.engine.mixed import ColumnsOf
+from orthofe.engine.memory import check_room
+from orthofe.engine.mixed import ColumnsOf, MixedMatrix
 from orthofe.families import IndexRows
 from orthofe.panel.blocks import Panel, sketch, total_weight
 from orthofe.panel.likelihoods.degeneracy import separated_rows, spans_every_outcome
@@ -34,6 +35,7 @@ class CentredPanel(Panel):
     def _centre(self, layout: Columns, separated: Array | None, centred: Any) -> None:
         """Take the regressors, with their ``levels`` in each unit's rows that are not separated."""
         self.layout, self.separated, count = layout, separated, self.n_units
+        self._check_room(layout)
         if separated is not None:
             self.usable = separated == 0
         totals = layout.unit_totals(np.where(self.usable, self.units, count), count + 1)
@@ -42,6 +44,19 @@ class CentredPanel(Panel):
         self.offset_level = np.zeros(count)
         if self.offset is not None and centred:
             self.offset_level = self.unit_means(self.offset)
+
+    def _check_room(self, layout: Columns, n_indices: int = 1) -> None:
+        """Raise unless blocks can hold the columns without codes, and each unit its derivatives."""
+        rows, size = len(self.units), n_indices * layout.size
+        given = self.exog.dense.shape[1] if isinstance(self.exog, MixedMatrix) else layout.size
+        held = len(layout.dense_at) * (1.3 * rows * (not self.huge) + 5 * int(self.lengths.max()))
+        held += max(len(layout.dense_at) - given - self.n_variances, 0) * rows
+        held += (10 if self.huge else 20) * rows
+        check_room(
+            held + size * ((5 if self.huge else 11) * self.n_units + 12 * size),
+            f"A fit of {size:,} coefficients and effects to {rows:,} rows",
+            "Use fewer regressors, or a Dask frame, which is fitted in parts.",
+        )
 
     @property
     def slots(self) -> Array:

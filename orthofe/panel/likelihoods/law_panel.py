@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from orthofe.arrays import Array, invert_stacked, total_by
+from orthofe.engine.memory import check_room
 from orthofe.engine.mixed import ColumnsOf
 from orthofe.families.laws import Law
 from orthofe.panel.likelihoods.degeneracy import row_classes
@@ -82,6 +83,12 @@ class LawPanel(CentredPanel):
         self.starting_theta[self.extras] = law.start(data.endog, self.unit_means(data.endog)[units])
         if law.n_variances:
             self._start_at_least_squares(self.usable & (law.boundary(data.endog) == 0))
+
+    def _check_room(self, layout: Columns, n_indices: int = 1) -> None:
+        super()._check_room(layout, self.law.n_indices)
+        length, count = int(self.lengths.max()), self.n_outcomes
+        what = f"{count} categories in a unit of {length:,} rows"
+        check_room(60 * count * length, what, "Merge some categories.")
 
     def _start_at_least_squares(self, rows: Array) -> None:
         """Fit the uncensored rows, since a variance far from its root makes a poor ruler."""
