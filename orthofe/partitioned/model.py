@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from orthofe.engine.pulse import watched
 from orthofe.errors import OrthoError, muted
 from orthofe.inference.options import flag
 from orthofe.partitioned.census import Keys
@@ -84,8 +85,9 @@ class PartitionedModel:
             found.remove_data()
         else:
             attempt = partial(self._fit_parts, options, [*map(":".join, clusters)], shown)
-            choice = source.choose("Choosing a pilot sample" * progress)
-            found, record, own = until_agreed(choice, attempt)
+            with watched("More workers would be faster.", shown["progress"]):
+                choice = source.choose("Choosing a pilot sample" * progress)
+                found, record, own = until_agreed(choice, attempt)
         issue_warnings(record)
         results = type(found)(found.model, found._options, record)
         results._source = own

@@ -62,8 +62,8 @@ def columns_in(argument: str, value: Any, columns: Iterable[Any]) -> list[str]:
 
 
 def _words(argument: str, value: Any) -> Iterator[str]:
-    long = isinstance(value, list | tuple | np.ndarray | pd.Index) and np.size(value) > MOST_POINTS
-    if long or is_dask(value) or isinstance(value, pd.Series | pd.DataFrame):
+    size = len(value) if isinstance(value, list | tuple) else getattr(value, "size", 0)
+    if is_dask(value) or isinstance(value, pd.Series | pd.DataFrame) or size > MOST_POINTS:
         raise _by_value(argument)
     if isinstance(value, str):
         yield value

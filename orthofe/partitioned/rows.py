@@ -61,7 +61,8 @@ class DaskRows(RowSource):
 
     def _groups(self, call: Call) -> list[str]:
         """Read the further columns that an average names, and return those that may pick rows."""
-        known, given = list(self.source.frame.columns), [*call.args, *call.kwargs.values()]
+        known = list(self.source.frame.columns)
+        given = [*call.args, *(value for key, value in call.kwargs.items() if key != "variables")]
         if any(isinstance(value, str) and value == "global" for value in given):
             raise not_summed('order="global" bounds the bias on all the units at once')
         named = [columns_in("an argument of an average", value, known) for value in given]

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
+from orthofe.engine.pulse import beat
 from orthofe.errors import OrthoError
 from orthofe.estimation.parallel import require
 
@@ -60,6 +61,7 @@ def folded(join: Callable[..., Any], tasks: Sequence[Any], progress: str = "") -
 
 def computed(last: Any, progress: str = "") -> Any:
     """Return the result of one task."""
+    beat("passing over the partitions")
     with warnings.catch_warnings():
         if not progress:
             return last.compute()
