@@ -89,6 +89,25 @@ def trends(name, units, periods, degree, order):
     model(name, data, fe_formula=terms, order=order).fit()
 
 
+def network():
+    """Condition on tetrads among 580 nodes, with half of all pairs linked."""
+    first, second = np.triu_indices(580, 1)
+    data = panel(len(first), 1).assign(i=first, j=second)
+    orthofe.OrthoLogit.from_formula("y ~ x0", data, dyads=("i", "j"), order="full").fit()
+
+
+def matches(name):
+    """Take the exact crossed projection on 6,000 units and 4,000 firms."""
+    data = panel(6_000, 12).assign(firm=lambda d: d.index * 7919 % 100_003 % 4_000)
+    model(name, data, effects="id + firm").fit(split="half")
+
+
+def jackknife(name):
+    """Leave out each of 100 clusters of 200,000 rows."""
+    data = panel(20_000, 10).assign(g=lambda d: d.id % 100)
+    model(name, data, order=2).fit(cov_type="jackknife", cluster="g").get_margeff()
+
+
 def each(names, job, *arguments, **options):
     """Return a job for several classes."""
     return {name: lambda name=name: job(name, *arguments, **options) for name in names}
@@ -121,6 +140,10 @@ KINDS = {
         "OrderedLogit": lambda: with_effects("OrderedLogit", 6_400, 5, 5, 5, order="global"),
         "lags": lambda: with_effects("Logit", 4_800, 13, 5, lags=1, time="year", order="full"),
     },
+    "tetrads": {"Logit": network},
+    "trends": each(["Logit"], trends, 2_000, 60, 1, "full"),
+    "matches": each(["Probit"], matches),
+    "jackknife": each(["Logit", "Tobit"], jackknife),
     "splits": each(
         ["OLS", "Logit"],
         lambda name: model(name, panel(10_000, 10)).fit(split="random", n_splits=1_000),

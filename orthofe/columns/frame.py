@@ -64,7 +64,9 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
         raise OrthoError(f"{argument} has no rows. Check how it was read or filtered.")
     remedy = "Pass only the columns that the model reads, or a Dask frame."
     if data.size > BULKY_ROWS:
-        check_room(data.memory_usage().sum() / 8, f"A private copy of {argument}", remedy)
+        # Pandas merges the copied columns, unless they are copied one by one.
+        copies = 1 if is_bulky(data) else 2
+        check_room(copies * data.memory_usage().sum() / 8, f"A private copy of {argument}", remedy)
     # Copy-on-write does not see writes through NumPy, and a subclass might not be there to load.
     data = pd.DataFrame(data, copy=False)
     index = data.index.copy(deep=True)

@@ -25,6 +25,7 @@ from orthofe.columns.frame import (
     source_of,
 )
 from orthofe.columns.ids import IdColumns, encode_dyads, read_groups, repeated_pairs
+from orthofe.columns.labels import lookalike_warnings
 from orthofe.columns.time import read_time
 from orthofe.errors import OrthoError, check_choice, listed
 from orthofe.formula.design import Design
@@ -202,9 +203,22 @@ def build_sample(request: Request) -> Sample:
         sample = replace(sample, design=design.fit(columns, absorbs), instrument_design=instruments)
         sample = _with_regressors(sample)
     sample = _checked(sample, arguments.missing)
-    if request.kind == "binary" and (found := composition_warnings(sample.endog, sample.factors)):
+    found = _label_warnings(sample, request.kind)
+    if request.kind == "binary":
+        found += composition_warnings(sample.endog, sample.factors)
+    if found:
         sample = replace(sample, warnings=[*sample.warnings, *found])
     return sample.without_copies()
+
+
+def _label_warnings(sample: Sample, kind: OutcomeKind) -> list[str]:
+    """Warn of ids, levels and outcomes that look like one label typed in two ways."""
+    labels = {ids.name: ids.labels for ids in sample.id_sets if ids.labels.dtype.kind in "OU"}
+    for name, column in sample.design.columns.items() if sample.design else ():
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            labels[name] = column.cat.categories
+    labels[sample.endog_name] = getattr(kind, "labels", ())
+    return [text for name, own in labels.items() for text in lookalike_warnings(own, name)]
 
 
 def _read_shifts(

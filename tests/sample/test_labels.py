@@ -5,7 +5,15 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from orthofe import OrthoError, OrthoLogit, OrthoMNLogit, OrthoModel, OrthoOLS, OrthoOrderedLogit
+from orthofe import (
+    OrthoError,
+    OrthoLogit,
+    OrthoMNLogit,
+    OrthoModel,
+    OrthoOLS,
+    OrthoOrderedLogit,
+    OrthoWarning,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:Few clusters")
 
@@ -38,6 +46,16 @@ def test_dirty_labels_are_refused_wherever_they_stand(data, dirty, message, stor
     for formula in ("z ~ x + C(v) | id", "z ~ x | v"):
         with pytest.raises(OrthoError, match=message):
             OrthoOLS.from_formula(formula, data)
+
+
+@pytest.mark.parametrize("twin", ["A", "a.", "\uff41"])
+def test_labels_that_look_alike_get_a_warning(data, twin):
+    data = data.assign(v=data.word.replace("c", twin))
+    for model, formula in ((OrthoMNLogit, "v ~ x | id"), (OrthoOLS, "z ~ x + v | id")):
+        with pytest.warns(OrthoWarning, match="'v' has labels that differ only in case"):
+            model.from_formula(formula, data, order=1).fit()
+    with pytest.warns(OrthoWarning, match="'v' has labels that differ only in case"):
+        OrthoOLS.from_formula("z ~ x | id + v", data).fit()
 
 
 def test_a_blank_category_is_a_missing_value(data):
