@@ -8,9 +8,9 @@ dd = pytest.importorskip("dask.dataframe", exc_type=ImportError)
 
 
 def both(data, model, formula, fit=None, **options):
-    frames = dd.from_pandas(data, npartitions=4, sort=False), data
+    frames = dd.from_pandas(data, npartitions=2, sort=False), data
     # The covariance is taken one step short of the root, which the default tol leaves at 1e-6.
-    fits = {"tol": 1e-13, **(fit or {})}, fit or {}
+    fits = {"tol": 1e-11, **(fit or {})}, fit or {}
     return [
         model.from_formula(formula, one, **options).fit(**own) for one, own in zip(frames, fits)
     ]

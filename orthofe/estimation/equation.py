@@ -78,6 +78,8 @@ class Equation(ABC):
     metric : (k, k) ndarray
         A step d is of size sqrt(d' metric d): about 1 when it moves a typical row's index by 1,
         or its mean by a standard deviation. It must not depend on units of measurement.
+    free_jacobian : bool
+        Whether `linearize` costs nothing after `moment`, so that secants would only add steps.
     spent : int
         The steps that went into ``start``, if finding it amounted to solving the equation.
 
@@ -87,7 +89,7 @@ class Equation(ABC):
     usage: Usage
     start: Array
     metric: Array
-    spent = 0
+    spent, free_jacobian = 0, False
 
     @abstractmethod
     def moment(self, theta: Array) -> Array:

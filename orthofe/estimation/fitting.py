@@ -27,6 +27,7 @@ class _Added(Equation):
 
     def __init__(self, equations: Sequence[Equation], penalty: Array | None) -> None:
         self.equations, self.penalty = equations, penalty
+        self.free_jacobian = all(equation.free_jacobian for equation in equations)
         self.parts: list[Linearization] = []
 
     def moment(self, theta: Array) -> Array:

@@ -96,7 +96,7 @@ def solve(
             if not stop:
                 move, iterations = share * step, iterations + 1
                 theta, radius = theta + move, max(_FIRST_RADIUS, 2 * share * length)
-                if tol < remaining < _FAST * length:
+                if tol < remaining < _FAST * length and not equation.free_jacobian:
                     weight, seen = metric @ move, step - following
                     updates.append((change := (move - seen) / (weight @ seen), weight))
                     step = following + change * (weight @ following)

@@ -157,6 +157,8 @@ def _of_unit_scores(add: Callable[[Array], Array], part: Part) -> sums.Sums:
 class _Summed(Equation):
     """The sum of the partitions' equations. A pass costs so much that it returns everything."""
 
+    free_jacobian = True
+
     def __init__(self, partitions: Partitions, pilot: Fit, progress: bool) -> None:
         self.partitions, self.progress = partitions, progress
         (self._pilot,), self.start = pilot.estimate.solutions, pilot.estimate.theta

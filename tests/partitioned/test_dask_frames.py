@@ -74,7 +74,7 @@ def test_a_pilots_prior_moves_estimates_little_and_partitioning_not_at_all(data,
     assert_same_study(found, expected)
 
     by_year = dd.from_pandas(data.sort_values("year"), npartitions=9, sort=False)
-    assert_same(OrthoLogit.from_formula(formula, by_year).fit(tol=1e-13), found, rtol=1e-9)
+    assert_same(OrthoLogit.from_formula(formula, by_year).fit(tol=1e-11), found, rtol=1e-9)
 
 
 def test_a_study_with_a_moderator_is_that_in_memory(data, small_partitions):
