@@ -93,7 +93,7 @@ class WholeFit(Fit):
 
     def effective_clusters(self, average: Average) -> Array:
         weight, counts = self.totals["weight"], np.full(average.shares.shape[1], np.nan)
-        dimensions = [(i,) for i in range(len(self.options.clusters))] or [()]
+        dimensions: list[Any] = [(i,) for i in range(len(self.options.clusters))] or [()]
         squares = [np.diag(sums.cross_product(self.totals, one)[0]) for one in dimensions]
         counts[self.totals["groups"]] = weight**2 / np.max(squares, axis=0)[-len(weight) :]
         return counts
