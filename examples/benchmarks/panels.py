@@ -157,6 +157,12 @@ def peak_gigabytes():
     return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
 
 
+def in_new_process(function, *arguments):
+    """Call a function in a fresh process, so that its peak memory is its own."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, arguments)
+
+
 def time_and_memory(name, effects, units, clock):
     CLOCK["now"] = clock
     data, right = make_panel(units, 10, counts=OURS[name][1] == "count")
@@ -169,9 +175,7 @@ def scaling(units):
     for name, effects in [*with_years, *((name, "| id") for name in OURS)]:
         measured = []
         for size in (units, 10 * units):
-            # A fresh process, so that the peak is this fit's own.
-            with multiprocessing.get_context("spawn").Pool(1) as pool:
-                measured.append(pool.apply(time_and_memory, (name, effects, size, CLOCK["now"])))
+            measured.append(in_new_process(time_and_memory, name, effects, size, CLOCK["now"]))
         (small, *_), (large, peak, held) = measured
         print(
             f"{name} {effects}: {small:.2f} s at {units:,} x 10, {large:.1f} s at ten times the "

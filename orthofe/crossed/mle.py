@@ -11,6 +11,7 @@ from orthofe.arrays import Array, cross_product, solve_scaled
 from orthofe.crossed.algebra import EffectDesign, estimable
 from orthofe.crossed.data import IndexData, check_identified, fill_rows, regress
 from orthofe.crossed.reference import SETTLED, Ascent, Modes
+from orthofe.engine.pulse import beat
 from orthofe.errors import OrthoError, separation
 from orthofe.estimation.usage import Reason, Usage
 
@@ -158,6 +159,7 @@ def _climb(ascent: Ascent, where: str) -> Array:
     """Step to the maximum, or else flag some rows that the effects predict perfectly."""
     data = ascent.data
     for count in range(_STEPS):
+        beat(f"fitting the effects, at step {count + 1}")
         # Slow progress is a sign of separation, whose small weights need accurate solves.
         if (
             count == _QUICK_STEPS

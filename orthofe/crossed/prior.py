@@ -9,6 +9,7 @@ from orthofe.crossed.algebra import EffectDesign, LeastSquares
 from orthofe.crossed.algebra.arrow import reciprocal, scale_rows
 from orthofe.crossed.data import IndexData, check_identified, regress
 from orthofe.crossed.reference import Ascent, Modes
+from orthofe.engine.pulse import beat
 from orthofe.errors import OrthoError
 
 # The prior's variance is at least this share of the sampling variance of a typical effect's MLE.
@@ -130,6 +131,7 @@ def _expectation_maximisation(data: IndexData) -> Ascent:
     ascent = Ascent(data, np.zeros(design.n_columns))
     tolerance = tolerance_for(n)
     for count in range(ROUNDS):
+        beat(f"fitting the working prior, in round {count + 1}")
         ascent.ridge = np.repeat(dispersion / variances, design.sizes)
         ascent.penalty = dispersion / (_VAGUE * unit)
         ascent.advance(1e-6)

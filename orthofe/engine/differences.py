@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from orthofe.arrays import Array, independent, whitener
+from orthofe.engine.pulse import beat
 
 _CENTRAL_STEP, _FORWARD_STEP = 2e-5, 3e-7
 
@@ -22,10 +23,9 @@ def differentiate(
     frame = whitener(metric[:, :, None])
     steps = frame[:, :, 0] + np.diag(~independent(frame)[:, 0])
     steps *= _CENTRAL_STEP if value is None else _FORWARD_STEP
-    changes = [
-        (np.asarray(function(step)) - function(-step)) / 2
-        if value is None
-        else function(step) - value
-        for step in steps.T
-    ]
+    changes = []
+    for step in steps.T:
+        beat("differentiating the equation")
+        moved = np.asarray(function(step))
+        changes.append((moved - function(-step)) / 2 if value is None else moved - value)
     return np.stack(changes, axis=-1) @ np.linalg.inv(steps)

@@ -5,6 +5,7 @@ from functools import partial
 from importlib import import_module
 from typing import Any, TypeVar
 
+from orthofe.engine.pulse import beat
 from orthofe.errors import OrthoError
 
 Result = TypeVar("Result")
@@ -37,6 +38,11 @@ def run_tasks(
             joblib.parallel.get_active_backend()[0], "supports_return_generator", False
         )
         results = joblib.Parallel(n_jobs, return_as="generator" if streams else "list")(calls)
-    if progress:
+    if progress and count > 1:
         results = require("tqdm.auto", "parallel", "A progress bar").tqdm(results, total=count)
-    return list(results)
+    found = []
+    for result in results:
+        found.append(result)
+        if count > 1:
+            beat(f"fitting the model repeatedly, with {len(found):,} of {count:,} done")
+    return found

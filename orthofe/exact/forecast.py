@@ -2,7 +2,7 @@
 
 from orthofe.errors import warn
 
-SLOW_SECONDS = 90.0
+SLOW_SECONDS = 50.0
 
 
 class Forecast:
@@ -17,6 +17,6 @@ class Forecast:
         if self.seconds > SLOW_SECONDS and not self._said:
             self._said = True
             warn(
-                f'order="full" may take {max(2, round(self.seconds / 60))} minutes or more here, '
+                f'order="full" may take {max(1, round(self.seconds / 60))} minutes or more here, '
                 f"to go through {what}. order=2 is much faster."
             )

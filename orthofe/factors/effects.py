@@ -19,13 +19,12 @@ from orthofe.estimation.target import Averaging, Target, Totals
 from orthofe.estimation.usage import Usage
 from orthofe.factors.absorbed import Absorbed
 from orthofe.factors.correction import Sums
-from orthofe.factors.smaller import RIDGE, Factor, SmallerFactors, forecast_from
+from orthofe.factors.smaller import LARGE_BIAS, RIDGE, Factor, SmallerFactors, forecast_from
 from orthofe.factors.targets import Carried, OfIndex, OfSeparateEffects, OfSum, is_of_sum
 from orthofe.panel.effects import PanelEffects, PanelStep
 
-# In standard errors: a bias not worth correcting, the error allowed to the closed form, and a bias
-# that the summary mentions where it stays.
-_NEGLIGIBLE, _ROUGH, _LARGE = 0.01, 0.03, 0.25
+# In standard errors: a bias not worth correcting, and the error allowed to the closed form.
+_NEGLIGIBLE, _ROUGH = 0.01, 0.03
 
 
 @dataclass(frozen=True)
@@ -133,7 +132,7 @@ class FactorEffects(PanelEffects):
             return ""
         if self.corrected and self.is_noisy:
             return f"Corrected for the noise in the {effects}, as well as in the units' effects."
-        if self.treatment.order == "full" and self.forecast > _LARGE:
+        if self.treatment.order == "full" and self.forecast > LARGE_BIAS:
             return (
                 f"The noise in the {effects} may bias these estimates by {self.forecast:.1f} "
                 "standard errors. order=2 corrects for it."

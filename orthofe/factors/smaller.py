@@ -17,6 +17,8 @@ from orthofe.crossed.algebra.assembly import indicator_matrix
 RIDGE = 0.02
 # A unit's shares of a factor's levels predict its effect in the working prior, if they are few.
 MOST_SHARES = 32
+# From this many standard errors, the summary mentions a bias that an order leaves.
+LARGE_BIAS = 0.25
 
 
 @dataclass(frozen=True)

@@ -3,13 +3,14 @@
 import re
 import sys
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import patsy
 
-from orthofe.errors import OrthoError
+from orthofe.columns.time import TIME_NAMES
+from orthofe.errors import OrthoError, listed
 from orthofe.formula.habits import check_text
 from orthofe.formula.syntax import spelt
 
@@ -30,15 +31,34 @@ class Formula:
     fe_formula: str | None = None
     endogenous: str | None = None
     instruments: str | None = None
+    # Whether the effects stand for the user's ``groups``, some of which are now dummies.
+    replaces_groups: bool = False
 
     def arguments(self, options: Mapping[str, Any]) -> dict[str, Any]:
         """Return the user's keywords, with what the formula says in their place."""
-        merged = {**options, "groups": merge_groups(self.effects, options.get("groups"))}
+        given = None if self.replaces_groups else options.get("groups")
+        merged = {**options, "groups": merge_groups(self.effects, given)}
         if self.fe_formula is None:
             return merged
         if "fe_formula" in options:
             raise OrthoError("Give the slopes as id[t] or in fe_formula, not in both.")
         return merged | {"fe_formula": self.fe_formula}
+
+    def beside_slopes(self, options: Mapping[str, Any]) -> "Formula":
+        """Return the formula as id[t] would give it, if fe_formula comes with several factors."""
+        if self.fe_formula is not None or str(options.get("fe_formula", "1")).strip() == "1":
+            return self
+        names = merge_groups(self.effects, options.get("groups"))
+        several = isinstance(names, list | tuple) and len(names) > 1
+        if not (several and all(isinstance(name, str) for name in names)):
+            return self
+        units = [n for n in names if not any(key.lower() in TIME_NAMES for key in _keys(n))]
+        if len(units) != 1:
+            raise OrthoError(
+                f"fe_formula does not say which of {listed(names)} has the slopes. Write them "
+                "after the bar, as in 'y ~ x | id[t] + firm'."
+            )
+        return replace(_with_dummies(self, units[0], names), replaces_groups=True)
 
 
 def split_top_level(text: str, separator: str) -> list[str]:
@@ -99,16 +119,19 @@ def _with_effects(formula: Formula, effects: list[str]) -> Formula:
         alone = inner.startswith("[") and inner.endswith("]")
         intercept |= not alone
         slopes += split_top_level(inner[1:-1] if alone else inner, ",")
-    dummies = [
-        ":".join(f"C({spelt(key.strip())})" for key in re.split("[:^]", name))
-        for name in names
-        if name != unit
-    ]
-    right, fe_formula = (
-        " + ".join([formula.right, *dummies]),
-        f"{intercept:d} + {' + '.join(slopes)}",
+    return replace(
+        _with_dummies(formula, unit, names), fe_formula=f"{intercept:d} + {' + '.join(slopes)}"
     )
-    return replace(formula, right=right, effects=[unit], fe_formula=fe_formula)
+
+
+def _keys(name: str) -> list[str]:
+    return [key.strip() for key in re.split("[:^]", name)]
+
+
+def _with_dummies(formula: Formula, unit: str, names: Sequence[str]) -> Formula:
+    """Keep the unit after the bar, and write the other factors before it."""
+    dummies = [":".join(f"C({spelt(key)})" for key in _keys(n)) for n in names if n != unit]
+    return replace(formula, right=" + ".join([formula.right, *dummies]), effects=[unit])
 
 
 def _id_name(effect: str) -> str:

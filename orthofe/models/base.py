@@ -12,12 +12,13 @@ import pandas as pd
 from statsmodels.base.data import handle_data
 from statsmodels.base.model import GenericLikelihoodModel
 
+from orthofe.engine.pulse import watched
 from orthofe.errors import OrthoError, unknown
 from orthofe.estimation.equation import Order
 from orthofe.formula.expression import Expression
 from orthofe.formula.habits import check_keyword
 from orthofe.inference.fit import Fit
-from orthofe.inference.options import flag, read_options
+from orthofe.inference.options import Options, flag, read_options
 from orthofe.results.path import OrderPath, fit_path, read_orders
 from orthofe.results.results import results_of
 from orthofe.results.saving import FORMAT, check_format, opened, saved
@@ -31,6 +32,18 @@ def check_keywords(given: Collection[str], valid: Collection[str]) -> None:
         if name not in valid:
             check_keyword(name)
             raise unknown("keyword", name, valid)
+
+
+def _faster_choice(spec: Specification, options: Options) -> str:
+    """Say what would make a slow fit faster."""
+    if options.cov_type == "jackknife" or options.splitting.n_splits > 1:
+        return "It fits the model many times: n_jobs spreads them, and the defaults need one fit."
+    if spec.order not in (0, 1, 2):
+        return "order=2 is much faster."
+    if options.splitting.rule is not None:
+        return "Without a split it is faster."
+    plain = "order=0, the uncorrected MLE, is faster, and so is a" if spec.order else "A"
+    return f"{plain} fit to a sample of the units{'' if spec.order else ' is faster'}."
 
 
 class OrthoBase(GenericLikelihoodModel):
@@ -170,11 +183,11 @@ class OrthoBase(GenericLikelihoodModel):
         tol : float
             It stops when a step would move a typical row's index by less than this.
         disp : bool
-            Print each step.
+            Print each step, and say as ``progress`` does what a long fit is doing.
         n_jobs : int, optional
             Workers for repeated splits or the jackknife, through joblib.
         progress : bool
-            Show a progress bar over those.
+            Say every few seconds what a long fit is doing, with a bar over any repeated fits.
 
         Returns
         -------
@@ -202,9 +215,13 @@ class OrthoBase(GenericLikelihoodModel):
                 "n_jobs spreads repeated fits over workers, so it needs split='random' or "
                 "cov_type='jackknife'."
             )
-        fit = Fit(spec, options)
-        fit.solve(n_jobs, flag("progress", given["progress"]), flag("disp", given["disp"]))
-        return results_of(self._like(spec), fit), fit
+        fit, (progress, disp) = (
+            Fit(spec, options),
+            (flag(n, given[n]) for n in ("progress", "disp")),
+        )
+        with watched(_faster_choice(spec, options), progress or disp):
+            fit.solve(n_jobs, progress, disp)
+            return results_of(self._like(spec), fit), fit
 
     def fit_path(
         self,

@@ -133,7 +133,7 @@ class IndexModel(OrthoBase):
     ) -> Any:
         if is_dask(data):
             return PartitionedModel(cls, formula, data, options, namespace)
-        written, frame = read_formula(formula), as_frame(data)
+        written, frame = read_formula(formula).beside_slopes(options), as_frame(data)
         right = " + ".join(filter(None, [written.right, written.endogenous]))
         designs = (
             Design.read_outcome(written.outcome, frame, namespace),

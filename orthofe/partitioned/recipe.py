@@ -112,7 +112,7 @@ class Recipe:
         namespace: Mapping[str, Any],
     ) -> "Recipe":
         """Check a formula and its arguments against a Dask frame's columns."""
-        written, known = read_formula(formula), list(frame.columns)
+        written, known = read_formula(formula).beside_slopes(options), list(frame.columns)
         given = written.arguments(options)
         groups = given.pop("groups")
         if groups is None and isinstance(given.get("effects"), Mapping):

@@ -326,8 +326,8 @@ def _read_fe_formula(request: Request, panel: bool) -> Design | None:
         return None
     if not panel or request.arguments.controls is not None:
         raise OrthoError(
-            "fe_formula needs one panel id, without other factors, dyads or controls. Put further "
-            "factors in the formula, as in C(year)."
+            "fe_formula gives slopes to one panel id. It takes no dyads or controls, and other "
+            "factors only by name in a formula, as in 'y ~ x | id + year'."
         )
     return Design.read(text, request.frame, request.namespace)
 

@@ -129,7 +129,7 @@ _MANY_LEVELS, _MANY_ENTRIES = 100, 30_000_000
 _MOST_PERIODS, _FEWEST_ROWS, _UNITS_PER_PERIOD = 500, 20, 5
 # A design is sparse from this forecast of the bias that the correction leaves. The exact projection
 # then serves it, if the units times the square of the other levels are affordable.
-_SPARSE, _AFFORDABLE = 0.7, 1e9
+_SPARSE, _AFFORDABLE = 0.35, 1e9
 # The likelihoods whose equations can take the effects as offsets.
 _WITH_OFFSETS = ("index", "outcome", "dynamic")
 
@@ -217,7 +217,7 @@ def choose(case: Case) -> Choice:
             return Choice("crossed")
     warning = (
         "Many levels of the smaller factors are linked to the rest by only a few rows, so the "
-        f"correction for their noise is incomplete, and may leave a bias of about {left / 2:.1f} "
+        f"correction for their noise is incomplete, and may leave a bias of about {left:.1f} "
         "standard errors. Merge the rare levels, or keep those with many movers."
     )
     return Choice(_form(case, held), corrected, [warning])

@@ -22,6 +22,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from orthofe.arrays import Array
 from orthofe.crossed.algebra.sets import Layout
+from orthofe.engine.pulse import beat
 from orthofe.errors import OrthoError
 
 MOST_COLUMNS, MOST_CELLS, MOST_IN_ALL = 4_000, 25_000_000, 100_000_000
@@ -90,6 +91,7 @@ class SecondOrder:
         cross, own, scale, size = self.cross, self.own, self.scale, len(self.scale)
 
         def multiply(scaled: Array) -> Array:
+            beat("projecting on all the effects")
             square = scaled / scale
             inner = own * square - cross * self.spread(cross * square)
             return scale * self.precondition(square + 2 * self.smooth(inner))

@@ -11,6 +11,7 @@ from orthofe.arrays import Array
 from orthofe.crossed.algebra.arrow import ArrowInverse, Cholesky, reciprocal
 from orthofe.crossed.nls.data import Local, NLSData
 from orthofe.crossed.prior import update_variances
+from orthofe.engine.pulse import beat
 from orthofe.errors import OrthoError
 
 _STEPS, _ROUNDS = 300, 300
@@ -101,6 +102,7 @@ def climb(data: NLSData, state: State, joint: bool, tol: float = _SETTLED) -> St
     """Return the minimum of the penalised sum of squares, or None if it is not reached."""
     previous = np.inf
     for _ in range(_STEPS):
+        beat("fitting the effects")
         state, size = _advance(data, state, joint)
         # Rounding error can keep the steps from shrinking further.
         if size < tol or previous <= size < 1e-7:

@@ -144,9 +144,10 @@ def _from_mle(crossed: CrossedEffects) -> tuple[Array, Callable[[], tuple[Array,
 def _sparseness(design: Any, rows: Array, boundary: Array) -> float:
     """Forecast, in standard errors, the bias that the correction leaves where levels are rare.
 
-    It is of the order of the sum over levels of one over the rows that tell each from the units.
+    It counts the levels that few rows tell from the units, by a rule fitted to simulations.
     """
     prune(copy(design), usage := Usage(rows), boundary)
     gram = copy(design).sparse_gram(usage.rows.astype(float))
     within = gram.head.diagonal() - (gram.wing * gram.wing).T @ (1 / np.maximum(gram.shaft, 1))
-    return float((1 / np.maximum(within[within > 1e-9], 1)).sum() / np.sqrt(usage.rows.sum() or 1))
+    rare = np.minimum(6 / within[within > 1e-9] ** 2, 1).sum()
+    return float(0.6 * np.sqrt(rare / np.sqrt(usage.rows.sum() or 1)))

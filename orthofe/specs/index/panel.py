@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from orthofe.estimation.first_step import Effects
 from orthofe.estimation.fitting import Solution
 from orthofe.estimation.problem import Fold
 from orthofe.estimation.two_stage import RowInformation
+from orthofe.factors.correction import UnitSums
+from orthofe.factors.smaller import LARGE_BIAS, boundary_counts, forecast_from
 from orthofe.families import FAMILIES, Family, Gaussian, IndexRows, for_outcomes
 from orthofe.identify import screen
 from orthofe.identify.spells import single_spell_warnings
@@ -26,6 +29,7 @@ from orthofe.sample.sample import Sample
 from orthofe.specs.base import Specification
 from orthofe.specs.index import shares
 from orthofe.specs.index.base import IndexBased
+from orthofe.specs.index.factors import spelt_factors
 from orthofe.specs.index.instruments import ControlFunction, TwoStage
 from orthofe.specs.index.linear_index import LinearIndex
 
@@ -123,6 +127,17 @@ class IndexSpecification(IndexBased):
         kind = LinearPanel if self.family.linear else IndexPanel
         return PanelEffects(kind(self.rows, self.sample.unit.codes, dummies), by_row)
 
+    def advice(self) -> list[str]:
+        sample = self.sample
+        if self.order in (0, 1) and self.family.multiplicative and len(sample.factors) > 2:
+            others = sum(len(ids.labels) for ids in sample.factors) - len(sample.unit.labels)
+            if forecast_from(others, boundary_counts(self.index.boundary)) > LARGE_BIAS:
+                return [
+                    "With three sets of effects the MLE can have a bias, and its errors are too "
+                    "small. order=2 corrects both, for flows of any variance."
+                ]
+        return super().advice()
+
     def default_target_order(self) -> int:
         few = self.has_panel_form and self.order not in (0, 1, 2)
         crossed = self.structure(False) if few and not self.sample.is_panel else None
@@ -131,10 +146,22 @@ class IndexSpecification(IndexBased):
     def solve(self, folds: Sequence[Fold], options: Any, report: Any) -> Solution:
         shares.check_covariance(self.family, options.cov_type)
         solution = super().solve(folds, options, report)
+        crossed = not isinstance(folds[0].problem.structure, PanelEffects)
+        if self.n_variances and crossed and options.corrects and self.order not in (0, 1):
+            solution = self._counting_dummies(solution)
         if solution.converged and self.order not in (0, 1):
             at = folds[0], solution.theta
             solution.warnings.extend(shares.dispersion_warnings(self.sample, self.family, *at))
         return solution
+
+    def _counting_dummies(self, solution: Solution) -> Solution:
+        """Take the effects that are spelt as dummies off the variance's degrees of freedom."""
+        spelt = spelt_factors(self.sample, self.regressors, self.exog)
+        if not (count := sum(len(factor.columns) for factor in spelt)):
+            return solution
+        freedom, theta = UnitSums(solution.folds).freedom(), solution.theta.copy()
+        theta[-1] *= freedom / max(freedom - count, 1)
+        return replace(solution, theta=theta)
 
     def default_first_step(self, split: bool) -> str:
         # A linear model's estimates need no first step, and its users expect least-squares effects.
