@@ -126,6 +126,7 @@ class Recipe:
         terms = [columns_in("the formula", piece, known) for piece in pieces]
         levelled = [n for p, term in zip(pieces, terms) if _MAKES_LEVELS.search(p) for n in term]
         levelled += [*named.get("time", ()), *named.get("variance_by", ())]
+        levelled += [key for keys in effects for key in keys]
         terms = [term for term in (*terms, *named.values()) if term]
         outcome = columns_in("the formula", written.outcome, known)
         read = [name for names in (*effects, outcome, *terms) for name in names]

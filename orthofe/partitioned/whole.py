@@ -184,6 +184,8 @@ class _Summed(Equation):
         return self._passes[-1]
 
     def moment(self, theta: Array) -> Array:
+        if not self.panel.admissible(theta):
+            return np.full(len(theta), np.nan)
         return self.linearize(theta).moment
 
     def linearize(self, theta: Array) -> Linearization:
