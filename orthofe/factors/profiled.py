@@ -129,7 +129,8 @@ class ProfiledEffects(FactorEffects):
         own._references = References(panel, None)
         if self._first_guess is not None:
             own.start, effects = self._first_guess()
-            return own.at(effects)
+            own = own.at(effects)
+            return own.on(own.panel)
         weights = panel.unit_weights[panel.units]
         pilot = PilotLevels(self.design, self.levels, self.ridge(weights))
         own._references.fit_prior(pilot)
