@@ -53,12 +53,14 @@ def _each_block(step: Any, theta: Array, noise: Noise) -> Iterator[_Rows]:
         shares = rows.information * reciprocal(rows.information.sum(axis=0))
         variance, slope = _net_variance(noise, block, shares), rows.slopes[0]
         third = -rows.information * rows.log_variance_slope
-        if block.row_family.canonical:
-            bias = third * variance / 2
-        else:
-            tilt, own = rows.slope_derivative(1), block.read(noise.own[0])
-            bias = (third - 3 * rows.variance * slope * tilt) * variance / 2
-            bias += rows.residual * tilt * (own - (shares * own).sum(axis=0))
+        own, observed = block.read(noise.own[0]), rows.information
+        if not block.row_family.canonical:
+            tilt = rows.slope_derivative(1)
+            third, observed = (
+                third - 3 * rows.variance * slope * tilt,
+                observed - rows.residual * tilt,
+            )
+        bias = third * variance / 2 - observed * (own - (shares * own).sum(axis=0))
         yield _Rows(block, effects, rows.information, bias, variance)
 
 
