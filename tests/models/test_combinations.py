@@ -69,7 +69,7 @@ def test_a_feature_works_or_is_refused_as_the_manual_says(feature, name):
 @pytest.mark.parametrize(
     ("name", "first", "second", "cause"),
     [
-        ("CLogLog", "unit slopes", "smaller factors", "without other factors"),
+        ("CLogLog", "unit slopes", "many controls", "controls"),
         ("CLogLog", "unit slopes", "lagged outcomes", "one intercept for each unit"),
         ("CLogLog", "unit slopes", "global order", "with no slopes"),
         ("Tobit", "smaller factors", "variance components", "no further parameter"),
