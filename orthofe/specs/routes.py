@@ -18,7 +18,7 @@ from orthofe.errors import OrthoError
 from orthofe.estimation.equation import Equation, Order
 from orthofe.estimation.first_step import Structure
 from orthofe.estimation.fitting import Solution, solve_folds
-from orthofe.estimation.problem import Fold, Problem
+from orthofe.estimation.problem import BoundBias, Fold, Problem, SumTargets
 from orthofe.exact.categories import CategoryEquation
 from orthofe.exact.conditional import conditional_score
 from orthofe.exact.crossed_conditional import ConditionalEquation, uses_tetrads
@@ -45,8 +45,8 @@ class Route(NamedTuple):
     """The equation of a moment, and any sums of targets that are orthogonal in the same way."""
 
     equation: Callable[[Fold], Equation]
-    totals: Any = None
-    bias: Any = None
+    totals: SumTargets | None = None
+    bias: BoundBias | None = None
 
 
 _GLOBAL = Route(GlobalEquation, global_totals, bias_bounds)
@@ -79,7 +79,7 @@ ROUTES = {
 }
 
 
-def totals_of(likelihood: str, kind: str) -> dict[str, Any]:
+def totals_of(likelihood: str, kind: str) -> dict[str, SumTargets]:
     """Return the sums of targets that a model offers, whichever moment it was fitted by."""
     found = {key[2]: one.totals for key, one in ROUTES.items() if key[:2] == (likelihood, kind)}
     return {moment: totals for moment, totals in found.items() if totals}
