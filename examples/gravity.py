@@ -2,7 +2,8 @@
 
 Exporter-year and importer-year effects absorb prices and market sizes. Close partners sign more
 agreements and trade more for reasons that distance misses, so only the fit with pair effects
-recovers the effect of an agreement, which is 0.3.
+recovers the effect of an agreement, which is 0.3. With those three sets of effects the MLE keeps a
+bias, and its errors are too small; order 2 corrects both, though the flows are not counts.
 """
 
 import argparse
@@ -34,12 +35,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
     flows = simulate(20 if parser.parse_args().quick else 60)
-    by_pair = {"cov_type": "cluster", "cov_kwds": {"groups": "exporter:importer"}}
     markets = "exporter^year + importer^year"
-    formula = f"trade ~ agreement + np.log(distance) | {markets}"
-    print(OrthoPoisson.from_formula(formula, flows).fit(**by_pair).summary())
+    formula = f"trade ~ agreement + log(distance) | {markets}"
+    print(OrthoPoisson.from_formula(formula, flows).fit().summary())
     formula = f"trade ~ agreement | {markets} + exporter^importer"
-    result = OrthoPoisson.from_formula(formula, flows).fit(**by_pair)
-    print(result.summary())
+    for order in (1, 2):  # 1, the default, is the MLE; both cluster by pair
+        result = OrthoPoisson.from_formula(formula, flows, order=order).fit()
+        print(result.summary())
     # This holds prices fixed: it is not a general-equilibrium counterfactual.
     print(result.get_counterfactual({"agreement": 0}).summary())
