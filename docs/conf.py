@@ -16,3 +16,5 @@ autodoc_typehints = "none"
 napoleon_google_docstring = False
 napoleon_use_ivar = True
 html_theme = "alabaster"
+# The theme's own width leaves too little room for the tables and for lines of code.
+html_theme_options = {"page_width": "1240px", "sidebar_width": "250px", "body_max_width": "none"}

@@ -166,10 +166,11 @@ class OrthoBase(GenericLikelihoodModel):
             one over the number of units, kept between 1e-6 and 1e-3. A static logit needs it only
             for averages, and takes 1e-6.
         cov_type : {"robust", "nonrobust", "cluster", "jackknife"}, optional
-            The default clusters by unit: the panel id or, where effects are crossed, the factor
-            with the most levels that is not time. "robust" is the sandwich over units (over rows
-            where effects are crossed), and "nonrobust" the model-based covariance. "jackknife"
-            leaves out one cluster at a time, for coefficients that rest on few.
+            The default clusters by unit, which is the factor with the most levels that is not time,
+            or by the id at which a treatment is assigned. "robust" is the sandwich over units, or
+            over rows where binary, Poisson or linear models of order up to 2 have several factors.
+            "nonrobust" is the model-based covariance. "jackknife" leaves out one cluster at a time,
+            for coefficients that rest on few.
         cluster : str or array_like, or a list of up to three, optional
             The clusters; short for ``cov_type="cluster", cov_kwds={"groups": cluster}``. The
             jackknife takes one column.

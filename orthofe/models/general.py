@@ -93,7 +93,8 @@ class OrthoModel(ExpressionModel):
             jump at them, and is zero beyond the outermost if no outcome of the sample lies there.
         location, scale : str, callable or float
             Roughly where a continuous outcome lies and how widely it spreads, in terms of the
-            model's names; for a positive outcome, its log. They place the quadrature's nodes.
+            model's names; for a positive outcome, its log. They place the quadrature's nodes. A
+            Weibull duration with shape ``k`` takes ``location="a + b * x", scale="1 / k"``.
         order : int, "full" or "global"
             The order of orthogonality, by default 2.
         moments : list of str or callable, optional
@@ -101,10 +102,12 @@ class OrthoModel(ExpressionModel):
             a unit's rows must have mean zero in the population. The entry ``"score"`` stands for
             the scores of the density's parameters. A key of ``start`` may appear here alone.
         weight_matrix : "two-step" or array_like
-            The GMM weights, with more moments than parameters.
+            The GMM weights, with more moments than parameters. "two-step" first weighs each moment
+            by its inverse variance, and then uses their inverse covariance.
         reference : float or dict, optional
             For ``order="full"``: a value of the effects at which to project, in place of a working
             normal mixture. It changes the precision, and not the validity, of the moments.
+            The first step then serves only effects, predictions and finite-order averages.
         time, weights, missing
             As in `OrthoLogit.from_formula`.
 

@@ -152,9 +152,10 @@ class OrthoResults(StudentResults):
     def fixed_effects(self) -> Any:
         """The first step's effects, labelled by id.
 
-        A Series; a frame for several effects a unit; a dict for crossed effects. They are shrunk
-        under ``first_step="shrink"``. An MLE is infinite where the outcome is constant, and an
-        effect that the data do not identify is NaN. With several folds, the mean over folds.
+        A Series; a frame for several effects a unit; a dict for crossed effects. The units' are
+        shrunk under ``first_step="shrink"``, and those of smaller factors are not. An MLE is
+        infinite where the outcome is constant, and an effect that the data do not identify is NaN.
+        With several folds, the mean over folds.
         """
         return label_effects(self.model._specification.effect_sets, self._effects())
 

@@ -1,4 +1,9 @@
-"""The projections of orders 1 and 2 for a model whose effects enter through an index."""
+"""The projections of orders 1 and 2 for a model whose effects enter through an index.
+
+A step of order 2's iteration costs, in each connected set, the levels of the largest factor times
+the square of the number of other effects. Each level's own system preconditions it. A level so far
+out in a probit's tail that its estimated square would be under 1e-5 takes zero for it.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property

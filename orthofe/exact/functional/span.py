@@ -1,4 +1,11 @@
-"""The span of a unit's likelihoods over all values of its effects, and projections off it."""
+"""The span of a unit's likelihoods over all values of its effects, and projections off it.
+
+It is built on a wide grid of effects by pivoted Gram-Schmidt. A probit's likelihoods span
+everything, but some directions only to within rounding error, and those must not pass as exact
+moments. So in most units of a length the pivots must fall from above 1e-8 to below 1e-12 in one
+step, where a probit's decay gradually; and their moments must keep 1e-9 of order 1's information
+about every combination of parameters.
+"""
 
 from __future__ import annotations
 

@@ -38,16 +38,32 @@ def variance_components(
     matrix : array_like or sparse, or a dict of them by name, optional
         For `OrthoOLS`: estimate this quadratic form in the stacked ``fixed_effects``.
     n_projections : int or "exact", optional
-        For `OrthoOLS`: the number of random projections for traces and leverages. By default
-        these are exact when that is cheap.
+        For `OrthoOLS`: the number of random projections for traces and leverages. At least 20.
+        By default these are exact with at most 1,500 effects outside the largest factor, and 40
+        million for their number times the distinct matches; otherwise 100 projections estimate
+        those effects' part, with a warning if their error passes 30% of a standard error. "exact"
+        takes up to 10,000 such effects. Above 500 rows, the standard errors' traces are simulated.
     seed : int, optional
-        The seed of the projections.
+        The seed of the projections, which do not depend on the rows' order or the ids' labels.
 
     Returns
     -------
     DataFrame
         Rows such as ``var(worker)`` and ``cov(worker, firm)``; columns ``plugin``,
         ``estimate`` and ``se``. Its ``attrs`` hold the sample's size and any notes.
+
+    Notes
+    -----
+    After `OrthoOLS` with several factors, or with "leave_out", ``attrs`` holds:
+
+    - ``nobs`` and ``levels``: the numbers of rows and levels kept.
+    - ``dropped`` and ``pruned_rows``: the rows pruned for each reason, and their positions.
+    - ``outcome_variance``, net of regressors, and ``residual_variance``. Their difference is the
+      sum of the plug-in variances and twice the covariances.
+    - ``error_variance``: the method's estimate of the errors' average variance.
+    - ``n_projections`` and ``projection_error``: each estimate's standard deviation over seeds,
+      zero when exact.
+    - ``notes``: the sample, the assumptions and any warnings, in words.
     """
     check_choice("method", method, ("orthogonal", "leave_out"))
     fit, order = self._fit.without_default_clusters(), None if order is None else read_order(order)
