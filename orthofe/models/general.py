@@ -75,7 +75,7 @@ class OrthoModel(ExpressionModel):
             outcome, a column, an effect or a key of ``start``. The outcome goes by its column's
             name, or by ``y``. The density must sum to one, so include its constants.
         data : DataFrame
-            A pandas or polars frame. It is never changed.
+            A pandas, polars or Dask frame. It is never changed.
         subset : array_like, optional
             The rows to use, as booleans or index labels.
         groups : str or array_like

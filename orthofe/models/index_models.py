@@ -94,7 +94,8 @@ class IndexModel(OrthoBase):
             Where the formula's other names live: frames above the caller, or a dict.
         time : str or array_like, optional
             Orders a unit's rows for splits and lags: numbers, dates, periods, text that spells
-            them, or an ordered categorical. The default is the order of the rows.
+            them, or an ordered categorical. Lags take the time among the effects or dummies by
+            default, and otherwise the order of the rows serves.
         offset, exposure : str or array_like, optional
             Added to the index; exposure (Poisson only) after taking its log.
         weights : str or array_like, optional
@@ -289,7 +290,8 @@ class OrthoPoisson(IndexModel):
 
     It takes the arguments of `OrthoLogit`, and ``exposure``. The default order is 1. With one
     intercept for each unit, that order is already fully orthogonal, for coefficients and partial
-    effects, and the outcome need not be a count.
+    effects, and the outcome need not be a count. With three sets of effects, as in gravity, it is
+    the MLE, whose bias and standard errors ``order=2`` corrects.
     """
 
     _family, _outcome, _default_order = "poisson", "nonnegative", 1

@@ -46,7 +46,7 @@ class OrthoNLS(ExpressionModel):
             Such as ``"y ~ a / (1 + exp((xmid - age) / scal))"``. Each name is a column, an effect
             or a key of ``start``. Functions may be written ``exp`` or ``np.exp``.
         data : DataFrame
-            A pandas or polars frame. It is never changed.
+            A pandas, polars or Dask frame. It is never changed.
         subset : array_like, optional
             The rows to use, as booleans or index labels.
         groups : str or array_like
