@@ -194,6 +194,14 @@ def _without_comparison(sample: Sample, cells: Cohorts) -> tuple[Array, Array, l
             "treated period, and some units must be treated later or never."
         )
     warnings = []
+    for name, column in sample.design.columns.items() if sample.design else ():
+        if any(levels for _, levels in sample.design.categories(name)) and column.nunique() == 2:  # type: ignore[union-attr]
+            codes = pd.factorize(column, use_na_sentinel=False)[0]
+            if is_nested(codes, treated):
+                warnings.append(
+                    f"{name!r} repeats the treatment of {cells.code} as a category, so effects "
+                    "and event studies hold its terms still. Store it as the numbers 0 and 1."
+                )
     if alone.any():
         warnings.append(
             f"Dropped {alone.sum():,} rows in which no untreated row is left to compare with, in "

@@ -76,6 +76,11 @@ def test_the_spelling_of_a_moderator_changes_nothing(spellings):
         assert other.test_pretrends().statistic == pytest.approx(fits[0].test_pretrends().statistic)
 
 
+def test_a_moderator_on_a_boolean_treatment_is_not_silently_held_still():
+    with pytest.warns(OrthoWarning, match="'D' repeats the treatment"):
+        fit(f"{SUNAB} + n + D:n", DATA.astype({"D": bool}))
+
+
 def test_arms_are_series_that_are_tested_jointly():
     term = "i(year, C(arm), ref=3, ref2=2)"
     result = fit(term)
