@@ -53,6 +53,8 @@ def holds_dates(values: pd.Series | pd.Index) -> bool:
     """Say whether values are dates or periods, in any storage, or text that spells them."""
     if isinstance(values, pd.MultiIndex):
         return any(holds_dates(level) for level in values.levels)
+    if pd.api.types.is_numeric_dtype(values.dtype):
+        return False
     labels = distinct_values(pd.Series(values))[1]
     if _is_calendar(labels):
         return True

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import comb
@@ -23,6 +23,7 @@ from orthofe.arrays import (
     whitener,
 )
 from orthofe.engine.differences import differentiate
+from orthofe.engine.threads import available_threads, in_threads
 from orthofe.errors import OrthoError
 from orthofe.panel.holding import Reader, gathered
 from orthofe.series import Series
@@ -30,6 +31,8 @@ from orthofe.series import Series
 # Sized so that a block's working arrays stay in the processor's cache.
 _BLOCK_ROWS = 15_000
 _PIECE_ENTRIES = 4_000_000
+# In smaller blocks, threads would spend their time waiting for the interpreter.
+_THREADED_ROWS = 10_000
 _LARGE_SAMPLE, _SKETCH, _SKIPPED = 100_000, 12, 4
 
 
@@ -251,6 +254,8 @@ class Panel:
     __slots__ = ("__dict__", "_recent", "holders")
 
     concave = False
+    # Whether several of its blocks may be worked on at once.
+    threaded = False
     # Whether the working prior's mean follows theta.
     prior_moves = True
     # Whether order 2 is known to leave ample information, which spares measuring it.
@@ -419,6 +424,10 @@ class Panel:
         """Return the solver's metric where it needs no first step."""
         return None
 
+    def least_squares(self, blocks: Sequence[Any]) -> tuple[Array, Array] | None:
+        """Return the theta and effects that fit the blocks best, where they have a closed form."""
+        return None
+
     def variances_in(self, theta: Array) -> slice:
         """Return the variances' places."""
         return slice(len(theta) - self.n_trailing - self.n_variances, len(theta) - self.n_trailing)
@@ -467,6 +476,12 @@ def moved_blocks(blocks: Sequence[Block], shift: Array | None, units: Array | No
         wanted = np.bincount(units, minlength=blocks[0].panel.n_units) > 0
         blocks = [block for block in blocks if wanted[block.units].any()]
     return [block if shift is None else block.moved(shift) for block in blocks]
+
+
+def each(task: Callable[[Any], Any], blocks: Sequence[Block]) -> Iterator[Any]:
+    """Yield a task's result for each block in turn, from several threads where that pays."""
+    pays = len(blocks) > 1 and total_rows(blocks) >= _THREADED_ROWS * len(blocks)
+    return in_threads(task, blocks, available_threads() if pays and blocks[0].panel.threaded else 1)
 
 
 def total_rows(blocks: Sequence[Block]) -> int:

@@ -16,6 +16,7 @@ from orthofe.estimation.problem import Fold
 from orthofe.estimation.solver import solve
 from orthofe.estimation.usage import Reason
 from orthofe.panel.ascent import climbed
+from orthofe.panel.likelihoods.linear_panel import LinearPanel
 from orthofe.panel.modes import pooled_fit
 from orthofe.panel.projected_score import Conditional, ConditionalPoisson, ProjectedScore
 
@@ -135,7 +136,8 @@ class PanelEquation(Equation):
         return starts
 
     def rough_jacobian(self, theta: Array) -> Array | None:
-        return self.score.rough_jacobian(theta)
+        solved = self.step.is_mle and isinstance(self.panel, LinearPanel)
+        return None if solved else self.score.rough_jacobian(theta)
 
     def finish(self, theta: Array, result: Linearization) -> Linearization:
         panel, equation = self.panel, self.score

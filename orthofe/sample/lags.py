@@ -302,6 +302,6 @@ def _orderings(sample: Sample, rows: Array, units: Array) -> list[Array]:
     for _, column in sample.frame.iloc[sample.positions[rows], :50].items():
         if column.dtype.kind in "iuM" and not column.hasnans and len(orderings) < 5:
             codes = pd.factorize(column, sort=True)[0]
-            if len(np.unique(units * (codes.max() + 1) + codes)) == len(rows):
+            if len(pd.unique(units * (codes.max() + 1) + codes)) == len(rows):
                 orderings.append(codes)
     return orderings

@@ -18,6 +18,12 @@ def label_nodes(pairs: Sequence[tuple[Array, ...]], size: int) -> Array:
     """Label the components of the graph with the given edges, by numbers under ``size``."""
     labels, sampled = np.arange(size), _SAMPLED_EDGES * size
     for tails, heads in pairs:
+        if len(tails) and tails.min() == tails.max():
+            # In a balanced panel all edges meet at one node.
+            joined = np.zeros(size, dtype=bool)
+            joined[labels[np.flatnonzero(np.bincount(heads))]] = joined[labels[tails[0]]] = True
+            labels = np.where(joined[labels], labels[tails[0]], labels)
+            continue
         if len(tails) > 2 * sampled:
             # A few edges for each node join most of them, which spares sorting all the edges.
             some = np.random.default_rng(0).integers(len(tails), size=sampled)

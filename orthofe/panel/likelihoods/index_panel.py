@@ -12,13 +12,13 @@ from orthofe.arrays import Array, are_alike, independent, total_by, whitener
 from orthofe.engine.memory import check_room
 from orthofe.engine.mixed import ColumnsOf, MixedMatrix
 from orthofe.families import IndexRows
-from orthofe.panel.blocks import Panel, sketch, total_weight
+from orthofe.panel.blocks import Panel, each, sketch, total_weight
 from orthofe.panel.likelihoods.degeneracy import separated_rows, spans_every_outcome
 from orthofe.panel.likelihoods.index_block import IndexBlock
 from orthofe.panel.regressors import Columns, Dummies
 
 _ABSORBED = 1e-14
-_FEW_COLUMNS = 128
+_FEW_COLUMNS, _MANY_COLUMNS = 128, 500
 
 
 class CentredPanel(Panel):
@@ -36,6 +36,8 @@ class CentredPanel(Panel):
         """Take the regressors, with their ``levels`` in each unit's rows that are not separated."""
         self.layout, self.separated, count = layout, separated, self.n_units
         self._check_room(layout)
+        # Each thread holds a block's working arrays.
+        self.threaded = not self.huge and layout.size <= _MANY_COLUMNS
         if separated is not None:
             self.usable = separated == 0
         totals = layout.unit_totals(np.where(self.usable, self.units, count), count + 1)
@@ -175,7 +177,9 @@ class IndexPanel(CentredPanel):
         # A part of a large sample will do, if it holds enough of every direction.
         if len(part := sketch(blocks)) > 1:
             first, second = (_mean_gram(part[half::2]) for half in (0, 1))
-            if are_alike(first, second) and independent(whitener(first[..., None], 1e-9)).all():
+            own = np.delete(np.arange(len(theta)), self.variances_in(theta))
+            one, two = first[np.ix_(own, own)], second[np.ix_(own, own)]
+            if are_alike(one, two) and independent(whitener(one[..., None], 1e-9)).all():
                 return (first + second) / 2
         return _mean_gram(blocks)
 
@@ -237,10 +241,12 @@ def _mean_gram(blocks: Sequence[IndexBlock]) -> Array:
 def within_gram(blocks: Sequence[IndexBlock]) -> Array:
     """Return the regressors' cross-product net of the effects, with the units' weights."""
     layout, mass = blocks[0].panel.layout, total_weight(blocks)
-    gram = np.zeros((layout.size, layout.size))
-    for block in blocks:
+
+    def of_block(block: IndexBlock) -> Array:
         ones = np.ones(block.rows.shape)
-        gram += block.regressors.net(ones).gram(ones * block.weights)
+        return block.regressors.net(ones).gram(ones * block.weights)
+
+    gram = sum(each(of_block, blocks))
     # Dummies are centred after multiplying, which leaves rounding error of an absorbed one.
     absorbed = layout.coded_at[gram.diagonal()[layout.coded_at] < _ABSORBED * mass]
     gram[absorbed], gram[:, absorbed] = 0.0, 0.0

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from orthofe.arrays import Array, invert_stacked
+from orthofe.arrays import Array, apply_stacked, invert_stacked, whitener
 from orthofe.engine.differences import differentiate
 from orthofe.families import Family, Gaussian, IndexRows
-from orthofe.panel.blocks import Block, Curvature
+from orthofe.panel.blocks import Block, Curvature, each
 from orthofe.panel.likelihoods.index_block import IndexBlock
 from orthofe.panel.likelihoods.index_panel import IndexPanel
 from orthofe.panel.regressors import Dummies, times_loadings
@@ -57,7 +57,7 @@ class LinearBlock(IndexBlock):
         used = np.einsum("ijn,ijn->n", self.spread, spread) / theta[self._at]
         return squares[None] @ self.weights, (len(self.rows) * (1 - used))[None] @ self.weights
 
-    def _residuals(self, theta: Array, effects: Array, order: int) -> tuple[Array, Array, Array]:
+    def residuals_of(self, theta: Array, effects: Array, order: int) -> tuple[Array, Array, Array]:
         """Return the residuals of the coefficients' and the variance's moments, and its rows."""
         plain = self.endog - self.index(theta, effects)
         if (own := self.row_weights) is None:
@@ -70,8 +70,24 @@ class LinearBlock(IndexBlock):
             freedom = own.sum(axis=0) - absorbed * (order >= 2)
         return projected, projected if order >= 2 else plain, freedom
 
+    def normal_equations(self) -> tuple[Array, Array]:
+        """Return X'WX and X'Wy, with the effects projected out."""
+        own = self.weigh(np.ones(self.rows.shape))
+        net, outcome = self.regressors.net(own), self.endog
+        outcome = outcome if self.offset is None else outcome - self.offset
+        weights = own * self.weights
+        return net.gram(weights), net.total(
+            weights * (outcome - outcome[0] * self.panel.has_intercept)
+        )
+
+    def best_effects(self, theta: Array) -> Array:
+        """Return the effects' least-squares fit."""
+        own = self.weigh(np.ones(self.rows.shape))
+        local = self.effects_curvature(own * (self.endog - self.linear(theta)), own)
+        return apply_stacked(invert_stacked(local.information), local.score)
+
     def score(self, theta: Array, effects: Array, order: int) -> Array:
-        for_mean, for_variance, freedom = self._residuals(theta, effects, order)
+        for_mean, for_variance, freedom = self.residuals_of(theta, effects, order)
         scores = self.regressors.by_unit(self.weigh(for_mean))
         scores[self._at] = self.weigh(for_variance**2).sum(axis=0) - freedom * theta[self._at]
         return scores
@@ -79,7 +95,7 @@ class LinearBlock(IndexBlock):
     def score_derivative(
         self, theta: Array, effects: Array, tangent: Array, order: int, metric: Array
     ) -> tuple[Array, Array]:
-        _, for_variance, freedom = self._residuals(theta, effects, order)
+        _, for_variance, freedom = self.residuals_of(theta, effects, order)
         moves, own = self.regressors.plus(tangent), self.weigh(np.ones(self.rows.shape))
         left, weights = self.regressors.net(own) if order else self.regressors, self.weight_powers()
         jacobians = np.stack([-left.cross(moves, own * w) for w in weights])
@@ -113,6 +129,26 @@ class LinearPanel(IndexPanel):
         super().__init__(data, units, dummies)
         self.n_trailing = 0 if dummies is None else dummies.size
         self.starting_theta[-1 - self.n_trailing] = np.var(data.endog) or 1.0
+
+    def least_squares(self, blocks: Sequence[Any]) -> tuple[Array, Array] | None:
+        at, effects = -1 - self.n_trailing, np.zeros((self.n_effects, self.n_units))
+        if not blocks:
+            return None
+        gram, right = (sum(parts) for parts in zip(*each(LinearBlock.normal_equations, blocks)))
+        if self.penalty is not None:
+            gram = gram + self.penalty
+        frame = whitener(gram[..., None])[..., 0]
+        theta = frame @ (frame.T @ right)
+
+        def fit(block: LinearBlock) -> Array:
+            effects[:, block.units] = own = block.best_effects(theta)
+            _, residuals, freedom = block.residuals_of(theta, own, 2)
+            squares = block.weigh(residuals**2).sum(axis=0)
+            return np.array([squares @ block.weights, (freedom * block.weights).sum()])
+
+        squares, freedom = sum(each(fit, blocks))
+        theta[at] = squares / freedom if min(squares, freedom) > 0 else self.starting_theta[at]
+        return theta, effects
 
     def metric(self, blocks: Sequence[Any], theta: Array) -> Array:
         at = -1 - self.n_trailing
