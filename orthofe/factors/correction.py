@@ -21,6 +21,8 @@ Sums = Callable[[Any, Averaging], Totals]
 _MOST_DIRECTIONS = 64
 # In the solver's metric, where one is a typical row's index moving by its spread.
 _LONGEST_MOVE = 0.5
+# A regressor's value is wild from this many times its median distance from the unit's mean.
+_WILD = 20
 _UNTRUSTED = (
     "The smaller factors' effects are so poorly determined, as they are when an outcome almost "
     "never turns back, that their noise cannot be corrected for. The estimates leave that "
@@ -134,15 +136,28 @@ def solve_carried(folds: Sequence[Fold], *options: Any) -> Solution:
         of_noise, result = units.bias(theta, result, inverse)
         bias += of_noise
     move = -solution.solve_bread(bias)
-    if found := untrusted(move, folds[0].equation.metric):
+    if found := untrusted(move, folds[0].equation.metric, panel):
         units.withdraw()
         return replace(solution, warnings=[*solution.warnings, *found])
     return replace(solution, theta=admissible_move(panel, theta, move), linearization=result)
 
 
-def untrusted(move: Array, metric: Any) -> list[str]:
+def untrusted(move: Array, metric: Any, panel: Any) -> list[str]:
     """Return a warning if a correction is too long for the expansion that it comes from."""
-    return [] if np.abs(move @ (metric @ move)) <= _LONGEST_MOVE**2 else [_UNTRUSTED]
+
+    def is_short(move: Array) -> bool:
+        return bool(np.abs(move @ (metric @ move)) <= _LONGEST_MOVE**2)
+
+    if is_short(move):
+        return []
+    # A regressor's wild values rule the metric, though their rows are fitted whatever the move.
+    move, layout = move.copy(), panel.layout
+    for j, column in zip(layout.dense_at, layout.dense):
+        sizes = np.abs(column - panel.unit_means(column)[panel.units])
+        if len(sizes := sizes[sizes > 1e-12 * layout.magnitudes[j]]):
+            tamed = np.minimum(sizes, _WILD * np.median(sizes))
+            move[panel.slots[:, j]] *= np.linalg.norm(tamed) / np.linalg.norm(sizes)
+    return [] if is_short(move) else [_UNTRUSTED]
 
 
 def solve_stiffening(

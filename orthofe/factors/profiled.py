@@ -274,7 +274,7 @@ def solve_profiled(folds: Sequence[Fold], maxiter: int, tol: float, report: Any)
                 for block in blocks:
                     scores[block.units] = block.regressors.by_unit(residuals[block.rows]).T
         move = root.step + result.jacobian.solve(bias)
-        if doubts := untrusted(move, metric):
+        if doubts := untrusted(move, metric, panel):
             move = root.step
         theta = np.r_[admissible_move(panel, theta[:k], move[:k]), theta[k:] + move[k:]]
 

@@ -337,7 +337,7 @@ class Pilot:
     def _objective(self, precision: Array) -> float:
         deviation = self.effects - self.coefficients @ self.covariates
 
-        def of_block(b: Block) -> float:
+        def of_block(b: Block) -> Any:
             return b.laplace_loglike(self.theta, self.effects[:, b.units], precision) @ b.weights
 
         fit = sum(each(of_block, self.blocks))

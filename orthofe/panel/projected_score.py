@@ -2,7 +2,6 @@
 
 import copy
 from abc import abstractmethod
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -68,29 +67,26 @@ class ProjectedScore(Equation):
             np.zeros(len(self.panel.units)),
         )
 
-        def fill(block: Block, effects: Array) -> None:
-            own, rows = block.score_by_rows(theta, effects[:, block.units], self.order)
-            scores[:, block.units] = own * block.weights
-            residuals[block.rows] = rows * block.weights
+        def of_piece(block: Block, effects: Array) -> tuple[Any, ...]:
+            return block, *block.score_by_rows(theta, effects[:, block.units], self.order)
 
-        deque(self._over_pieces(theta, fill), maxlen=0)
+        for block, own, rows in self._over_pieces(theta, of_piece):
+            scores[:, block.units] += own * block.weights
+            residuals[block.rows] = rows * block.weights
         return scores.T, residuals
 
     def linearize(self, theta: Array) -> Linearization:
-        scores = np.zeros((len(theta), self.panel.n_units))
+        scores, jacobians = np.zeros((len(theta), self.panel.n_units)), np.zeros((1, 1, 1))
         if not self.panel.huge:
             self.reference.tangent(theta)
 
-        def differentiate(block: Block, effects: Array) -> Array:
-            units, tangent = block.units, self.reference.tangent_of(theta, block, effects)
-            own, part = block.score_derivative(
-                theta, effects[:, units], tangent, self.order, self.metric
-            )
-            scores[:, units] = own * block.weights
-            return part
+        def of_piece(block: Block, effects: Array) -> tuple[Any, ...]:
+            own, tangent = effects[:, block.units], self.reference.tangent_of(theta, block, effects)
+            return block, *block.score_derivative(theta, own, tangent, self.order, self.metric)
 
-        parts = self._over_pieces(theta, differentiate, in_step=self.panel.huge)
-        jacobians = sum(parts, np.zeros((1, 1, 1)))
+        for block, own, part in self._over_pieces(theta, of_piece, in_step=self.panel.huge):
+            scores[:, block.units] += own * block.weights
+            jacobians = jacobians + part
         # A projected score keeps the information equality: its variance is minus its slope.
         information = -jacobians[-1] * self.panel.moment_scale(theta)
         if self.panel.row_weights is not None:

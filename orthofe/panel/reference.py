@@ -4,7 +4,7 @@ import copy
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -62,7 +62,8 @@ class Modes:
     def walk(self, theta: Array, task: Callable[[Block, Array], Any]) -> Iterator[Any]:
         """Yield a task's result for each block, given everyone's effects once its own are found."""
         if self._is_at(theta):
-            yield from each(partial(task, effects=self.at(theta)), self.blocks)
+            known = self.at(theta)
+            yield from each(lambda block: task(block, known), self.blocks)
             return
         base, modes, slope = self._anchor
         if self._latest is not None and self._is_nearer(theta, self._latest[0]):

@@ -191,6 +191,8 @@ def test_global_takes_unequal_trials_as_rows():
         many.fit()
 
 
+@pytest.mark.parametrize("order", [0, 2, "full"])
+@pytest.mark.filterwarnings("error:The counts vary")
 def test_trials_of_any_size(order):
     data = share_panel(units=40)
     data["n"] = 10 ** (data.id % 11)

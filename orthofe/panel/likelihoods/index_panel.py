@@ -246,7 +246,7 @@ def within_gram(blocks: Sequence[IndexBlock]) -> Array:
         ones = np.ones(block.rows.shape)
         return block.regressors.net(ones).gram(ones * block.weights)
 
-    gram = sum(each(of_block, blocks))
+    gram = sum(each(of_block, blocks), np.zeros((layout.size, layout.size)))
     # Dummies are centred after multiplying, which leaves rounding error of an absorbed one.
     absorbed = layout.coded_at[gram.diagonal()[layout.coded_at] < _ABSORBED * mass]
     gram[absorbed], gram[:, absorbed] = 0.0, 0.0

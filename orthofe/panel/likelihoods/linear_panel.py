@@ -134,9 +134,12 @@ class LinearPanel(IndexPanel):
         at, effects = -1 - self.n_trailing, np.zeros((self.n_effects, self.n_units))
         if not blocks:
             return None
-        gram, right = (sum(parts) for parts in zip(*each(LinearBlock.normal_equations, blocks)))
+        gram, right = np.zeros((self.layout.size,) * 2), np.zeros(self.layout.size)
+        for own_gram, own_right in each(LinearBlock.normal_equations, blocks):
+            gram += own_gram
+            right += own_right
         if self.penalty is not None:
-            gram = gram + self.penalty
+            gram += self.penalty
         frame = whitener(gram[..., None])[..., 0]
         theta = frame @ (frame.T @ right)
 
@@ -146,7 +149,7 @@ class LinearPanel(IndexPanel):
             squares = block.weigh(residuals**2).sum(axis=0)
             return np.array([squares @ block.weights, (freedom * block.weights).sum()])
 
-        squares, freedom = sum(each(fit, blocks))
+        squares, freedom = sum(each(fit, blocks), np.zeros(2))
         theta[at] = squares / freedom if min(squares, freedom) > 0 else self.starting_theta[at]
         return theta, effects
 

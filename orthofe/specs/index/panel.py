@@ -129,7 +129,8 @@ class IndexSpecification(IndexBased):
 
     def advice(self) -> list[str]:
         sample = self.sample
-        if self.order in (0, 1) and self.family.multiplicative and len(sample.factors) > 2:
+        is_mle = self.likelihood == "index" and self.order in (0, 1)
+        if is_mle and self.family.multiplicative and len(sample.factors) > 2:
             others = sum(len(ids.labels) for ids in sample.factors) - len(sample.unit.labels)
             if forecast_from(others, boundary_counts(self.index.boundary)) > LARGE_BIAS:
                 return [
