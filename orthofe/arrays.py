@@ -1,16 +1,19 @@
 """The array type, and linear algebra on stacks of small matrices with units on the last axis."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from orthofe.pool import available_threads, in_threads
+
 Array: TypeAlias = NDArray[Any]
 
 HUGE_ROWS = 8_000_000
 _LARGE_MATRIX = 32
+_THREADED_ROWS = 150_000
 
 
 def is_huge(n_rows: int) -> bool:
@@ -30,6 +33,12 @@ def runs(n_rows: int, length: int = 8192) -> Iterator[slice]:
     return (slice(first, first + length) for first in range(0, n_rows, length))
 
 
+def each_column(task: Callable[[Any], Any], columns: Iterable[Any], n_rows: int) -> list[Any]:
+    """Return a task's result for each column, from threads if they are long and memory allows."""
+    pays = n_rows >= _THREADED_ROWS and not is_huge(n_rows)
+    return list(in_threads(task, columns, available_threads() if pays else 1))
+
+
 def total_by(codes: Array, values: Array, size: int) -> Array:
     """Sum the rows of ``values``, a vector or a matrix, within each of ``size`` codes."""
     if values.ndim == 1 and is_huge(len(values)) and not values.flags.writeable:
@@ -39,8 +48,11 @@ def total_by(codes: Array, values: Array, size: int) -> Array:
     if values.ndim == 1:
         return np.bincount(codes, values, size)
     totals = np.empty((size, values.shape[1]))
-    for column in range(values.shape[1]):
+
+    def fill(column: int) -> None:
         totals[:, column] = np.bincount(codes, values[:, column], size)
+
+    each_column(fill, range(values.shape[1]), len(values))
     return totals
 
 
@@ -48,10 +60,15 @@ def cross_product(weights: Any, values: Array) -> Array:
     """Return values' diag(weights) values."""
     if not np.ndim(weights):
         return weights * (values.T @ values)
-    total = np.zeros((values.shape[1],) * 2)
-    for rows in runs(len(values)):
-        total += values[rows].T @ (weights[rows, None] * values[rows])
-    return total
+
+    def of_part(part: slice) -> Array:
+        own, scale, total = values[part], weights[part], np.zeros((values.shape[1],) * 2)
+        for rows in runs(len(own)):
+            total += own[rows].T @ (scale[rows, None] * own[rows])
+        return total
+
+    parts = runs(len(values), max(len(values) // 4 + 1, _THREADED_ROWS // 2))
+    return sum(each_column(of_part, parts, len(values)), np.zeros((values.shape[1],) * 2))
 
 
 def net_within(

@@ -34,6 +34,7 @@ LAYERS = [
     "families",
     "series",
     "arrays",
+    "pool",
     "errors",
 ]
 RANK = {name: rank for rank, name in enumerate(LAYERS)}

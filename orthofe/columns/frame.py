@@ -1,13 +1,14 @@
 """Reading frames and column arguments, by name or aligned by index."""
 
 from collections.abc import Mapping, Sequence
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.io.stata import StataMissingValue
 
-from orthofe.arrays import Array
+from orthofe.arrays import Array, each_column
 from orthofe.engine.memory import check_room
 from orthofe.errors import OrthoError, listed, unknown
 
@@ -71,7 +72,8 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     data = pd.DataFrame(data, copy=False)
     index = data.index.copy(deep=True)
     if is_bulky(data):
-        return frame_of([own.array.copy() for _, own in data.items()], data.columns.copy(), index)
+        columns = each_column(methodcaller("copy"), [c.array for _, c in data.items()], len(data))
+        return frame_of(columns, data.columns.copy(), index)
     frame = data.copy()
     frame.index = index
     return frame

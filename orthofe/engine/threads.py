@@ -1,16 +1,13 @@
-"""Threads: our own over the blocks of a panel, and BLAS kept to one while we work.
+"""Keeping BLAS to one thread while we work.
 
 A fit makes thousands of mid-sized products. BLAS threads gain little on those, and when other
 programs hold the cores each product waits for a thread that is not running.
 """
 
 import ctypes
-import multiprocessing
 import os
 import threading
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache, wraps
 from importlib import import_module
@@ -22,10 +19,7 @@ import scipy
 from scipy.linalg import cython_blas
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Result = TypeVar("Result")
 
-# More threads than this mostly wait for memory, and for the interpreter.
-_MOST_THREADS = 4
 # The functions that read and set the number of threads; wheels rename those of OpenBLAS.
 _CONTROLS = [
     *(
@@ -39,38 +33,6 @@ _lock = threading.Lock()
 # The Python threads that want the limit, and the user's settings while any does.
 _holders: set[int] = set()
 _saved: list[tuple[Any, int]] = []
-
-
-def available_threads() -> int:
-    """Count the threads that a fit may use. A worker of some other pool already has its share."""
-    in_worker = multiprocessing.parent_process() is not None
-    if in_worker or threading.current_thread() is not threading.main_thread():
-        return 1
-    affinity = getattr(os, "sched_getaffinity", None)
-    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
-    asked = os.environ.get("OMP_NUM_THREADS", "")
-    return max(1, min(cores, _MOST_THREADS, int(asked) if asked.isdecimal() else cores))
-
-
-def in_threads(task: Callable[[Any], Result], items: Iterable[Any], count: int) -> Iterator[Result]:
-    """Yield each item's result in order, so that no sum depends on the number of threads."""
-    if count == 1:
-        yield from map(task, items)
-        return
-    errors: Any = np.geterr()
-
-    def run(item: Any) -> Result:
-        with np.errstate(**errors):
-            return task(item)
-
-    pending: deque[Future[Result]] = deque()
-    with ThreadPoolExecutor(count) as pool:
-        for item in items:
-            pending.append(pool.submit(run, item))
-            if len(pending) > 2 * count:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
 
 
 @cache

@@ -23,9 +23,9 @@ from orthofe.arrays import (
     whitener,
 )
 from orthofe.engine.differences import differentiate
-from orthofe.engine.threads import available_threads, in_threads
 from orthofe.errors import OrthoError
 from orthofe.panel.holding import Reader, gathered
+from orthofe.pool import available_threads, in_threads
 from orthofe.series import Series
 
 # Sized so that a block's working arrays stay in the processor's cache.

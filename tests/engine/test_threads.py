@@ -7,22 +7,25 @@ import pytest
 from factor_data import MODELS, jobs
 
 import orthofe
-from orthofe.engine.threads import available_threads, in_threads
+from orthofe import arrays
 from orthofe.panel import blocks
+from orthofe.pool import available_threads, in_threads
 
 CASES = MODELS | {"ols": (orthofe.OrthoOLS, "hours", {})}
 
 
 @pytest.mark.parametrize("effects", ["id", "id + firm"])
-@pytest.mark.parametrize("name", ["logit", "weighted", "lag", "tobit", "ols"])
+@pytest.mark.parametrize("name", ["logit", "weighted", "lag", "poisson", "tobit", "ols"])
 def test_results_do_not_depend_on_the_number_of_threads(name, effects, monkeypatch):
     kind, outcome, keywords = CASES[name]
     monkeypatch.setattr(blocks, "_BLOCK_ROWS", 60)
     monkeypatch.setattr(blocks, "_THREADED_ROWS", 1)
+    monkeypatch.setattr(arrays, "_THREADED_ROWS", 1)
     found = []
     for count in (1, 3):
-        monkeypatch.setattr(blocks, "available_threads", lambda count=count: count)
-        result = kind.from_formula(f"{outcome} ~ x | {effects}", jobs(), **keywords).fit()
+        for module in (arrays, blocks):
+            monkeypatch.setattr(module, "available_threads", lambda count=count: count)
+        result = kind.from_formula(f"{outcome} ~ x + half:x | {effects}", jobs(), **keywords).fit()
         found.append(np.r_[result.params, result.bse])
     np.testing.assert_array_equal(*found)
 

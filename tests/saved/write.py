@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from orthofe import (
+    OrthoCLogLog,
     OrthoLogit,
     OrthoMNLogit,
     OrthoModel,
@@ -93,6 +94,20 @@ def further_results():
     ]
 
 
+def latest_results():
+    """Return what format 3 added."""
+    timed, censored = {"time": "t"}, real.assign(floor=real.id % 2 / 4)
+    censored["y"] = np.maximum(censored.y, censored.floor)
+    longer = make_panel("logit", 60, [8])
+    return [
+        OrthoCLogLog.from_formula("y ~ x | id + t", binary).fit(),
+        OrthoLogit.from_formula("y ~ x + lag(x) | id", longer, lags=2, **timed).fit(),
+        OrthoOLS.from_formula("y ~ lag(y) + x | id + t", real, **timed).fit(),
+        OrthoPoisson.from_formula("y ~ x | id", counts, predetermined=["x"], **timed).fit(),
+        OrthoTobit.from_formula("y ~ d | id | x ~ z", censored, lower="floor").fit(),
+    ]
+
+
 def objects():
     """Return every other kind of object that can be saved, each beside the text that it printed."""
     model = OrthoLogit.from_formula("y ~ x + d | id", binary)
@@ -122,6 +137,7 @@ if __name__ == "__main__":
         f"format-{number}": lambda: [with_numbers(result) for result in usual_results()],
         f"format-{number}-structures": lambda: [with_numbers(result) for result in other_results()],
         f"format-{number}-further": lambda: [with_numbers(result) for result in further_results()],
+        f"format-{number}-latest": lambda: [with_numbers(result) for result in latest_results()],
         f"objects-{number}": objects,
     }
     for name, contents in files.items():
