@@ -9,11 +9,19 @@ from scipy import sparse
 from orthofe.arrays import Array, net_within, runs, whitener
 from orthofe.crossed.algebra import EffectDesign, LeastSquares, residualize
 from orthofe.crossed.algebra.arrow import dense, scale_rows
+from orthofe.engine.memory import check_room
 from orthofe.engine.mixed import MixedMatrix
 
 # A cross-product keeps half the digits, so this share of a square counts as nothing.
 _NOTHING = 1e-10
 _CELLS_AT_ONCE = 10_000_000
+
+
+def check_room_to_net(columns: Any, copies: int = 3) -> None:
+    """Raise unless there is room for some copies of the columns that are dense."""
+    rows, width = (columns.dense if isinstance(columns, MixedMatrix) else columns).shape
+    what = f"Taking the effects out of {width:,} regressors on {rows:,} rows"
+    check_room(copies * rows * width, what, "Use fewer regressors.")
 
 
 class NetColumns:
@@ -26,6 +34,7 @@ class NetColumns:
         weights: Array | None = None,
         loadings: Array | None = None,
     ) -> None:
+        check_room_to_net(columns)
         self.design, self.weights, self.loadings = design, weights, loadings
         self._mixed = isinstance(columns, MixedMatrix) and loadings is None and design.n_columns > 0
         self._columns: Any = columns if self._mixed else self.net(np.asarray(columns))

@@ -16,7 +16,7 @@ from orthofe.crossed.algebra import EffectDesign
 from orthofe.crossed.mle import prune
 from orthofe.engine.mixed import MixedMatrix, beside, rows_of, squares
 from orthofe.estimation.usage import Usage
-from orthofe.identify.net import NetColumns
+from orthofe.identify.net import NetColumns, check_room_to_net
 
 _STEPS, _FEWEST_ROWS, _ROWS_FOR_EACH, _GROWTH = 80, 1_000, 40, 6
 # Relative to a direction's size: where Newton's method has found it, and where a row is on it.
@@ -107,6 +107,7 @@ def _climb(rows: Rows, exog: Array) -> tuple[Array, Array] | str:
     Newton's method on an exponential loss moves a separated row's margin up by about one a step
     for ever, and settles elsewhere. A step that raises no margin by one proves that there is none.
     """
+    check_room_to_net(exog, copies=6)
     signs, index = rows.signs, np.zeros(len(exog))
     if rows.design.coded and not isinstance(exog, MixedMatrix):
         exog = exog - exog.mean(axis=0)
