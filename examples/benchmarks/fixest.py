@@ -1,8 +1,8 @@
 """Time the default fit beside the uncorrected ones of R's fixest, where R has it, and of pyfixest.
 
-Run ``python examples/benchmarks/fixest.py [logit] [probit] [poisson] [ols] [--quick]`` with the
-``benchmark`` extra installed. Times run from the formula to errors clustered by unit, with five
-regressors, and are the best of several runs. fixest has two threads.
+Run ``python examples/benchmarks/fixest.py [logit] [probit] [poisson] [ols] [--memory] [--quick]``
+with the ``benchmark`` extra installed. Times run from the formula to errors clustered by unit, with
+five regressors, and are the best of several runs. fixest has two threads.
 """
 
 import argparse
@@ -11,7 +11,7 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
-from panels import best_time, make_panel
+from panels import SPELLINGS, best_time, in_new_process, make_panel, peak_gigabytes
 from r_peer import fixest_time
 
 from orthofe import OrthoLogit, OrthoOLS, OrthoPoisson, OrthoProbit
@@ -22,6 +22,7 @@ MODELS = {
     "poisson": (OrthoPoisson, "count"),
     "ols": (OrthoOLS, "wage"),
 }
+COUNTED = "poisson", "ols"
 SIZES = {(1_000, 10): 30, (100_000, 10): 3, (2_000, 100): 5}
 
 
@@ -34,10 +35,25 @@ def by_pyfixest(name, formula, data):
     return (pyfixest.feols if name == "ols" else pyfixest.fepois)(formula, data, **clustered).se()
 
 
+def problem(name, effects, size):
+    """Return the class, the formula, and a frame of the columns that it can read."""
+    (model, outcome), (data, right) = MODELS[name], make_panel(*size, counts=name in COUNTED)
+    if name in COUNTED:
+        del data["y"]
+    if name == "ols":
+        data["wage"] = data.pop("count") ** 0.5 + np.random.default_rng(1).normal(size=len(data))
+    return model, f"{outcome} ~ {right} {effects}", data
+
+
+def at_scale(name, effects, units):
+    warnings.simplefilter("ignore")
+    model, formula, data = problem(name, effects, (units, 10))
+    seconds = best_time(lambda: model.from_formula(formula, data).fit().bse, 1)
+    return {"seconds": seconds, "GB": peak_gigabytes()}
+
+
 def compare(name, effects, size, repeats, with_pyfixest):
-    (model, outcome), (data, right) = MODELS[name], make_panel(*size)
-    data["wage"] = data["count"] ** 0.5 + np.random.default_rng(1).normal(size=len(data))
-    formula = f"{outcome} ~ {right} | {effects}"
+    model, formula, data = problem(name, f"| {effects}", size)
     ours = best_time(lambda: model.from_formula(formula, data).fit().bse, repeats)
     found = {"seconds": ours, "over fixest": ours / fixest_time(formula, data, name, repeats)}
     if with_pyfixest:
@@ -51,9 +67,13 @@ def main():
     parser.add_argument("models", nargs="*", default=list(MODELS))
     parser.add_argument("--quick", action="store_true", help="the smallest size alone")
     parser.add_argument("--no-pyfixest", action="store_true")
+    parser.add_argument("--memory", action="store_true", help="ten million rows, without peers")
     chosen, rows = parser.parse_args(), {}
     warnings.simplefilter("ignore")
     sizes = list(SIZES.items())[: 1 if chosen.quick else None]
+    for name, effects in product(chosen.models, SPELLINGS[:2]) if chosen.memory else ():
+        rows[name, effects] = in_new_process(at_scale, name, effects, 10 ** (6 - 2 * chosen.quick))
+    sizes = [] if chosen.memory else sizes
     for (size, repeats), name, effects in product(sizes, chosen.models, ["id", "id + year"]):
         label = f"{size[0]:,} x {size[1]}", name, effects
         rows[label] = compare(name, effects, size, repeats, not chosen.no_pyfixest)
