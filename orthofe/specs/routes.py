@@ -151,6 +151,8 @@ class Case:
         Whether the sample is so long, or has so many dummies, that memory decides.
     sparseness : callable
         Forecasts the bias, in standard errors, that the correction leaves.
+    lopsided : callable
+        Says whether a large level's outcome is nearly constant, which stalls the exact projection.
     """
 
     likelihood: str
@@ -164,6 +166,7 @@ class Case:
     split: bool
     summed: bool
     sparseness: Callable[[], float]
+    lopsided: Callable[[], bool]
     bulky: bool = False
 
     @property
@@ -213,7 +216,7 @@ def choose(case: Case) -> Choice:
         return Choice(_form(case, held), corrected)
     if case.is_usual and not case.weighted and not case.family.multiplicative:  # type: ignore[union-attr]
         work = design.layout.heights @ design.layout.widths**2.0
-        if work <= _AFFORDABLE and is_within_limits(design.layout):
+        if work <= _AFFORDABLE and is_within_limits(design.layout) and not case.lopsided():
             return Choice("crossed")
     warning = (
         "Many levels of the smaller factors are linked to the rest by only a few rows, so the "

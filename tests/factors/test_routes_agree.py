@@ -141,6 +141,14 @@ def test_a_sparse_design_takes_the_exact_projection_or_a_warning(monkeypatch):
         assert build("logit", data).fit().converged
 
 
+def test_a_nearly_constant_period_keeps_a_sparse_design_off_the_exact_projection():
+    data = jobs(200, 4, 60, stay=0.7)
+    data.loc[data.t == 3, "y"] = 1 * (data.id > 0)
+    with pytest.warns(OrthoWarning, match="linked to the rest by only a few rows"):
+        result = OrthoLogit.from_formula("y ~ x | id + firm + t", data).fit()
+    assert result.converged and structure(result) != "CrossedEffects"
+
+
 def test_the_summary_names_the_order_that_corrects():
     data = jobs(100, 20)
     conditional = OrthoLogit.from_formula("y ~ x | id + t", data, order="full").fit()

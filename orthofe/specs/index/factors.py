@@ -75,6 +75,7 @@ def structure_of(spec: Any, by_row: bool, options: Any) -> Structure:
         *_first_step(options),
         summed=spec.on_partitions,
         sparseness=partial(_sparseness, design, usable, index.boundary),
+        lopsided=partial(_is_lopsided, design, index.boundary),
         bulky=_is_bulky(spec, by_row, options),
     )
     choice = choose(case)
@@ -139,6 +140,13 @@ def _from_mle(crossed: CrossedEffects) -> tuple[Array, Callable[[], tuple[Array,
         return theta, step.finite_effects(theta)[crossed.design.head]
 
     return crossed.usable & (step.signs == 0), guess
+
+
+def _is_lopsided(design: Any, boundary: Array) -> bool:
+    """Say whether 99% of the rows of some level with a hundred have the same outcome."""
+    others = (codes for j, codes in enumerate(design.factors) if j != design.leader)
+    sums = ((np.bincount(codes), np.abs(np.bincount(codes, boundary))) for codes in others)
+    return any(((rows >= 100) & (net >= 0.98 * rows)).any() for rows, net in sums)
 
 
 def _sparseness(design: Any, rows: Array, boundary: Array) -> float:
