@@ -1,11 +1,15 @@
 """Seeded panels for the tests."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from orthofe import OrthoLogit, OrthoNLS, OrthoOLS, OrthoPoisson, OrthoProbit
 
+# Further data sets and reference values, which their licences keep out of this repository.
+SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
 MODELS = {"logit": OrthoLogit, "probit": OrthoProbit, "poisson": OrthoPoisson, "ols": OrthoOLS}
 KINDS = [*MODELS, "nls"]
 

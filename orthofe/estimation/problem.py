@@ -52,6 +52,11 @@ class Problem(Generic[AnyStructure]):
         """The number of observations."""
         return int(self.observations.max()) + 1
 
+    @property
+    def fold_type(self) -> type[Fold]:
+        """The class of its folds."""
+        return Fold
+
     def fold(
         self,
         choice: FirstStep,
@@ -61,7 +66,7 @@ class Problem(Generic[AnyStructure]):
     ) -> Fold:
         """Build the equation, with the arguments of `first_step` and the user's ridge."""
         choice, guess = self.structure.translate(choice, guess)
-        fold: Fold = Fold(self, choice, guess, parts, ridge)
+        fold = self.fold_type(self, choice, guess, parts, ridge)
         fold.usage.check_not_empty()
         return fold
 

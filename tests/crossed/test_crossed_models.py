@@ -2,7 +2,6 @@
 
 import json
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from panel_data import SHARED_DATA
 from scipy import optimize, sparse
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
@@ -28,7 +28,6 @@ from orthofe.families import Gaussian, Logit, Poisson, Probit
 
 pytestmark = pytest.mark.filterwarnings("ignore::orthofe.OrthoWarning")
 
-DATA = Path(__file__).parents[3] / "shared" / "data"
 FAMILIES = {OrthoLogit: Logit, OrthoProbit: Probit, OrthoPoisson: Poisson, OrthoOLS: Gaussian}
 PEERS = {
     OrthoLogit: sm.families.Binomial(),
@@ -56,7 +55,7 @@ def margins(result, **options):
     return result.get_margeff(**options).summary_frame().to_numpy()[:, :2]
 
 
-@pytest.mark.skipif(not DATA.exists(), reason="the reference data are not distributed")
+@pytest.mark.skipif(not SHARED_DATA.exists(), reason="the reference data are not distributed")
 @pytest.mark.parametrize(
     ("model", "name"),
     [
@@ -69,11 +68,11 @@ def margins(result, **options):
     ],
 )
 def test_reference_fits(model, name):
-    cases = json.loads((DATA / "reference.json").read_text())
+    cases = json.loads((SHARED_DATA / "reference.json").read_text())
     case = cases[name]
     effects = {"dyads" if "beta_model" in name else "groups": case["groups"]}
     built = model.from_formula(
-        case["formula"], pd.read_csv(DATA / case["file"]), order=0, **effects
+        case["formula"], pd.read_csv(SHARED_DATA / case["file"]), order=0, **effects
     )
     result = built.fit(cov_type="nonrobust")
     assert_allclose(result.params, case["coef"], rtol=1e-6, atol=1e-7)

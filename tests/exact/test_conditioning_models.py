@@ -2,17 +2,15 @@
 
 import json
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from panel_data import SHARED_DATA
 from scipy.optimize import minimize_scalar
 from scipy.special import logsumexp
 
 from orthofe import NoOrthogonalMomentError, OrthoError, OrthoLogit, OrthoProbit, OrthoWarning
-
-DATA = Path(__file__).parents[3] / "shared" / "data"
 
 
 def network(nodes=25, seed=0, directed=False):
@@ -27,11 +25,11 @@ def tetrads(df, formula="y ~ x + w", **options):
     return OrthoLogit.from_formula(formula, df, dyads=("i", "j"), order="full").fit(**options)
 
 
-@pytest.mark.skipif(not DATA.exists(), reason="the reference data are not distributed")
+@pytest.mark.skipif(not SHARED_DATA.exists(), reason="the reference data are not distributed")
 @pytest.mark.parametrize("cov_type", ["robust", "nonrobust"])
 def test_lazega_matches_the_reference(cov_type):
-    case = json.loads((DATA / "reference.json").read_text())["lazega/tetrad_logit"]
-    result = tetrads(pd.read_csv(DATA / case["file"]), case["formula"], cov_type=cov_type)
+    case = json.loads((SHARED_DATA / "reference.json").read_text())["lazega/tetrad_logit"]
+    result = tetrads(pd.read_csv(SHARED_DATA / case["file"]), case["formula"], cov_type=cov_type)
     np.testing.assert_allclose(result.params, case["coef"], rtol=1e-7)
     np.testing.assert_allclose(result.bse, case["se"], rtol=1e-7)
     assert f"{case['n_informative_swaps']:,} pairs of links" in " ".join(

@@ -12,9 +12,8 @@ import numpy as np
 
 from orthofe.arrays import Array
 from orthofe.estimation.equation import Equation, Linearization
-from orthofe.estimation.first_step import FirstStep, first_step
+from orthofe.estimation.first_step import first_step
 from orthofe.estimation.problem import Fold, Problem
-from orthofe.estimation.splits import Parts
 from orthofe.estimation.usage import Reason
 from orthofe.panel.sequential.panel import SequentialBlock, SequentialPanel, demeaned
 
@@ -105,14 +104,6 @@ class SequentialFold(Fold):
 class SequentialProblem(Problem):
     """A problem whose folds are those."""
 
-    def fold(
-        self,
-        choice: FirstStep,
-        parts: Parts | None = None,
-        guess: Array | None = None,
-        ridge: float | None = None,
-    ) -> Fold:
-        choice, guess = self.structure.translate(choice, guess)
-        fold = SequentialFold(self, choice, guess, parts, ridge)
-        fold.usage.check_not_empty()
-        return fold
+    @property
+    def fold_type(self) -> type[Fold]:
+        return SequentialFold
