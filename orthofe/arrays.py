@@ -13,7 +13,7 @@ Array: TypeAlias = NDArray[Any]
 
 HUGE_ROWS = 8_000_000
 _LARGE_MATRIX = 32
-_THREADED_ROWS = 150_000
+_THREADED_ROWS = 400_000
 
 
 def is_huge(n_rows: int) -> bool:
@@ -67,7 +67,7 @@ def cross_product(weights: Any, values: Array) -> Array:
             total += own[rows].T @ (scale[rows, None] * own[rows])
         return total
 
-    parts = runs(len(values), max(len(values) // 4 + 1, _THREADED_ROWS // 2))
+    parts = runs(len(values), max(len(values) // 4 + 1, _THREADED_ROWS // 4 + 1))
     return sum(each_column(of_part, parts, len(values)), np.zeros((values.shape[1],) * 2))
 
 

@@ -16,7 +16,7 @@ _NUMBER_AS_TEXT = r"\s*[-+(−]?\s*[$€£]?\s*[.,]?\d[\d.,'\s ]*([eE][-+]?\d+)?
 _MOST_LABELLED_NUMBERS = 100
 
 
-BULKY_ROWS, _BULKY_COLUMNS = 300_000, 50
+BULKY_ROWS, _BULKY_COLUMNS = 100_000, 50
 
 
 def is_dask(data: Any) -> bool:

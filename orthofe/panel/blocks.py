@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import comb
@@ -25,14 +25,11 @@ from orthofe.arrays import (
 from orthofe.engine.differences import differentiate
 from orthofe.errors import OrthoError
 from orthofe.panel.holding import Reader, gathered
-from orthofe.pool import available_threads, in_threads
 from orthofe.series import Series
 
 # Sized so that a block's working arrays stay in the processor's cache.
 _BLOCK_ROWS = 15_000
 _PIECE_ENTRIES = 4_000_000
-# In smaller blocks, threads would spend their time waiting for the interpreter.
-_THREADED_ROWS = 10_000
 _LARGE_SAMPLE, _SKETCH, _SKIPPED = 100_000, 12, 4
 
 
@@ -254,8 +251,6 @@ class Panel:
     __slots__ = ("__dict__", "_recent", "holders")
 
     concave = False
-    # Whether several of its blocks may be worked on at once.
-    threaded = False
     # Whether the working prior's mean follows theta.
     prior_moves = True
     # Whether order 2 is known to leave ample information, which spares measuring it.
@@ -476,12 +471,6 @@ def moved_blocks(blocks: Sequence[Block], shift: Array | None, units: Array | No
         wanted = np.bincount(units, minlength=blocks[0].panel.n_units) > 0
         blocks = [block for block in blocks if wanted[block.units].any()]
     return [block if shift is None else block.moved(shift) for block in blocks]
-
-
-def each(task: Callable[[Any], Any], blocks: Sequence[Block]) -> Iterator[Any]:
-    """Yield a task's result for each block in turn, from several threads where that pays."""
-    pays = len(blocks) > 1 and total_rows(blocks) >= _THREADED_ROWS * len(blocks)
-    return in_threads(task, blocks, available_threads() if pays and blocks[0].panel.threaded else 1)
 
 
 def total_rows(blocks: Sequence[Block]) -> int:

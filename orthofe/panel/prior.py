@@ -19,7 +19,7 @@ from orthofe.arrays import (
     whitener,
 )
 from orthofe.engine.pulse import beat
-from orthofe.panel.blocks import Block, Curvature, Panel, each, moved_blocks, sketch, total_rows
+from orthofe.panel.blocks import Block, Curvature, Panel, moved_blocks, sketch, total_rows
 from orthofe.panel.modes import find_modes, pooled_fit, with_variances
 
 # The prior's variance is at least this share of the sampling variance of a typical unit's MLE.
@@ -141,17 +141,13 @@ def _gather(panel: Panel, blocks: Sequence[Block], theta: Array, effects: Array)
     size, k = panel.n_effects, len(theta)
     whole = Curvature(np.zeros(effects.shape), np.zeros((size, *effects.shape)), None, 0.0)
     whole.cross, whole.theta_information = np.zeros((size, k, panel.n_units)), 0.0
-
-    def fill(block: Block) -> tuple[Array, Array]:
+    for block in blocks:
         joint = block.joint_curvature(theta, effects[:, block.units], observed=False)
         whole.score[:, block.units] = joint.score
         whole.information[..., block.units] = joint.information
         whole.cross[..., block.units] = joint.cross
-        return joint.theta_score @ block.weights, joint.theta_information
-
-    for score, information in each(fill, blocks):
-        whole.theta_score += score
-        whole.theta_information += information
+        whole.theta_score += joint.theta_score @ block.weights
+        whole.theta_information += joint.theta_information
     return whole
 
 
@@ -336,11 +332,10 @@ class Pilot:
 
     def _objective(self, precision: Array) -> float:
         deviation = self.effects - self.coefficients @ self.covariates
-
-        def of_block(b: Block) -> Any:
-            return b.laplace_loglike(self.theta, self.effects[:, b.units], precision) @ b.weights
-
-        fit = sum(each(of_block, self.blocks))
+        fit = sum(
+            b.laplace_loglike(self.theta, self.effects[:, b.units], precision) @ b.weights
+            for b in self.blocks
+        )
         if self.panel.penalty is not None:
             fit -= self.theta @ self._penalty() @ self.theta / 2
         return fit / self.total - 0.5 * ((precision @ deviation) * deviation).sum(0) @ self.weights

@@ -2,25 +2,16 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import chain
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 
 from orthofe.arrays import Array, least_share, net_of_penalised, solve_scaled, whitener
 from orthofe.estimation.equation import Equation, Linearization
-from orthofe.panel.blocks import (
-    Block,
-    Panel,
-    each,
-    informations,
-    moved_blocks,
-    sketch,
-    total_weight,
-)
+from orthofe.panel.blocks import Block, Panel, informations, moved_blocks, sketch, total_weight
 from orthofe.panel.reference import Modes
 
 
@@ -34,24 +25,21 @@ class ProjectedScore(Equation):
     order: int
     metric: Array
 
-    def _over_pieces(
-        self, theta: Array, task: Callable[[Block, Array], Any], in_step: bool = True
-    ) -> Iterator[Any]:
-        """Yield a task's result for each piece; effects found ``in_step`` with it save a pass."""
-
-        def visit(block: Block, effects: Array) -> list[Any]:
-            return [task(piece, effects) for piece in block.pieces(self.order)]
-
+    def _pieces(self, theta: Array, in_step: bool) -> Iterator[tuple[Block, Array]]:
+        """Yield the pieces with the effects, which may be found ``in_step`` to save a pass."""
+        pairs: Iterator[tuple[Block, Array]]
         if in_step and self.blocks is self.reference.blocks:
-            return chain.from_iterable(self.reference.walk(theta, visit))
-        effects = self.reference.at(theta)
-        return chain.from_iterable(each(partial(visit, effects=effects), self.blocks))
+            pairs = self.reference.walk(theta)
+        else:
+            pairs = zip(self.blocks, repeat(self.reference.at(theta)))
+        return ((piece, effects) for block, effects in pairs for piece in block.pieces(self.order))
 
     def moment(self, theta: Array) -> Array:
         if not self.panel.admissible(theta):
             return np.full(len(theta), np.nan)
-        parts = self._over_pieces(theta, lambda b, at: b.moment(theta, at[:, b.units], self.order))
-        return np.sum(list(parts), axis=0)
+        pieces = self._pieces(theta, in_step=True)
+        parts = [b.moment(theta, effects[:, b.units], self.order) for b, effects in pieces]
+        return np.sum(parts, axis=0)
 
     def moved(self, shift: Array | None, units: Array | None = None) -> "ProjectedScore":
         """Return the score with any offsets added, perhaps only in the blocks of some units."""
@@ -66,26 +54,20 @@ class ProjectedScore(Equation):
             np.zeros((len(theta), self.panel.n_units)),
             np.zeros(len(self.panel.units)),
         )
-
-        def of_piece(block: Block, effects: Array) -> tuple[Any, ...]:
-            return block, *block.score_by_rows(theta, effects[:, block.units], self.order)
-
-        for block, own, rows in self._over_pieces(theta, of_piece):
+        for block, effects in self._pieces(theta, in_step=True):
+            own, rows = block.score_by_rows(theta, effects[:, block.units], self.order)
             scores[:, block.units] += own * block.weights
             residuals[block.rows] = rows * block.weights
         return scores.T, residuals
 
     def linearize(self, theta: Array) -> Linearization:
         scores, jacobians = np.zeros((len(theta), self.panel.n_units)), np.zeros((1, 1, 1))
-        if not self.panel.huge:
-            self.reference.tangent(theta)
-
-        def of_piece(block: Block, effects: Array) -> tuple[Any, ...]:
-            own, tangent = effects[:, block.units], self.reference.tangent_of(theta, block, effects)
-            return block, *block.score_derivative(theta, own, tangent, self.order, self.metric)
-
-        for block, own, part in self._over_pieces(theta, of_piece, in_step=self.panel.huge):
-            scores[:, block.units] += own * block.weights
+        for block, effects in self._pieces(theta, in_step=self.panel.huge):
+            units, tangent = block.units, self.reference.tangent_of(theta, block, effects)
+            own, part = block.score_derivative(
+                theta, effects[:, units], tangent, self.order, self.metric
+            )
+            scores[:, units] += own * block.weights
             jacobians = jacobians + part
         # A projected score keeps the information equality: its variance is minus its slope.
         information = -jacobians[-1] * self.panel.moment_scale(theta)

@@ -5,13 +5,13 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from itertools import repeat
 
 import numpy as np
 
 from orthofe.arrays import Array, apply_stacked, invert_stacked
 from orthofe.errors import OrthoError
-from orthofe.panel.blocks import Block, Panel, each, moved_blocks
+from orthofe.panel.blocks import Block, Panel, moved_blocks
 from orthofe.panel.modes import find_modes
 from orthofe.panel.prior import Pilot, Prior, fit_prior
 
@@ -52,34 +52,30 @@ class Modes:
     def at(self, theta: Array) -> Array:
         """Return the effects."""
         if not self._is_at(theta):
-            deque(self.walk(theta, lambda block, effects: None), maxlen=0)
+            deque(self.walk(theta), maxlen=0)
         assert self._latest is not None
         return self._latest[1]
 
     def _is_at(self, theta: Array) -> bool:
         return self._latest is not None and np.array_equal(theta, self._latest[0])
 
-    def walk(self, theta: Array, task: Callable[[Block, Array], Any]) -> Iterator[Any]:
-        """Yield a task's result for each block, given everyone's effects once its own are found."""
+    def walk(self, theta: Array) -> Iterator[tuple[Block, Array]]:
+        """Yield each block with everyone's effects as soon as its own are found."""
         if self._is_at(theta):
-            known = self.at(theta)
-            yield from each(lambda block: task(block, known), self.blocks)
+            yield from zip(self.blocks, repeat(self.at(theta)))
             return
         base, modes, slope = self._anchor
         if self._latest is not None and self._is_nearer(theta, self._latest[0]):
             base, modes = self._latest
         guess, centre = modes + (theta - base) @ slope, self.prior.centre(theta)
         effects = centre.copy()
-
-        def visit(block: Block) -> Any:
+        for block in self.blocks:
             units = block.units
             effects[:, units], settled = find_modes(
                 block, theta, guess[:, units], centre[:, units], self.prior.precision
             )
             self.unsettled[units] = ~settled
-            return task(block, effects)
-
-        yield from each(visit, self.blocks)
+            yield block, effects
         self._latest = theta.copy(), effects
 
     def _is_nearer(self, theta: Array, latest: Array) -> bool:
@@ -92,9 +88,8 @@ class Modes:
         effects = self.at(theta)
         if not (self._anchor_is_exact and np.array_equal(theta, self._anchor[0])):
             slope = np.ascontiguousarray(self.prior.slope[..., np.arange(effects.shape[1])])
-            parts = each(lambda block: self._differentiate(theta, block, effects), self.blocks)
-            for block, part in zip(self.blocks, parts):
-                slope[..., block.units] = part
+            for block in self.blocks:
+                slope[..., block.units] = self._differentiate(theta, block, effects)
             self._anchor, self._anchor_is_exact = (theta.copy(), effects, slope), True
         return self._anchor[2]
 

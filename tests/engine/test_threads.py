@@ -1,4 +1,4 @@
-"""Threads over blocks change no digit, and are not started inside another pool."""
+"""Threads change no digit, and are not started inside another pool."""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -8,23 +8,19 @@ from factor_data import MODELS, jobs
 
 import orthofe
 from orthofe import arrays
-from orthofe.panel import blocks
 from orthofe.pool import available_threads, in_threads
 
 CASES = MODELS | {"ols": (orthofe.OrthoOLS, "hours", {})}
 
 
 @pytest.mark.parametrize("effects", ["id", "id + firm"])
-@pytest.mark.parametrize("name", ["logit", "weighted", "lag", "poisson", "tobit", "ols"])
+@pytest.mark.parametrize("name", ["weighted", "poisson", "ols"])
 def test_results_do_not_depend_on_the_number_of_threads(name, effects, monkeypatch):
     kind, outcome, keywords = CASES[name]
-    monkeypatch.setattr(blocks, "_BLOCK_ROWS", 60)
-    monkeypatch.setattr(blocks, "_THREADED_ROWS", 1)
     monkeypatch.setattr(arrays, "_THREADED_ROWS", 1)
     found = []
     for count in (1, 3):
-        for module in (arrays, blocks):
-            monkeypatch.setattr(module, "available_threads", lambda count=count: count)
+        monkeypatch.setattr(arrays, "available_threads", lambda count=count: count)
         result = kind.from_formula(f"{outcome} ~ x + half:x | {effects}", jobs(), **keywords).fit()
         found.append(np.r_[result.params, result.bse])
     np.testing.assert_array_equal(*found)

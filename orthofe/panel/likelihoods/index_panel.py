@@ -12,13 +12,13 @@ from orthofe.arrays import Array, are_alike, independent, total_by, whitener
 from orthofe.engine.memory import check_room
 from orthofe.engine.mixed import ColumnsOf, MixedMatrix
 from orthofe.families import IndexRows
-from orthofe.panel.blocks import Panel, each, sketch, total_weight
+from orthofe.panel.blocks import Panel, sketch, total_weight
 from orthofe.panel.likelihoods.degeneracy import separated_rows, spans_every_outcome
 from orthofe.panel.likelihoods.index_block import IndexBlock
 from orthofe.panel.regressors import Columns, Dummies
 
 _ABSORBED = 1e-14
-_FEW_COLUMNS, _MANY_COLUMNS = 128, 500
+_FEW_COLUMNS = 128
 
 
 class CentredPanel(Panel):
@@ -36,8 +36,6 @@ class CentredPanel(Panel):
         """Take the regressors, with their ``levels`` in each unit's rows that are not separated."""
         self.layout, self.separated, count = layout, separated, self.n_units
         self._check_room(layout)
-        # Each thread holds a block's working arrays.
-        self.threaded = not self.huge and layout.size <= _MANY_COLUMNS
         if separated is not None:
             self.usable = separated == 0
         totals = layout.unit_totals(np.where(self.usable, self.units, count), count + 1)
@@ -160,7 +158,10 @@ class IndexPanel(CentredPanel):
     @property
     def block_rows(self) -> int:
         # With few columns a row costs so little that the calls would take a fifth of the time.
-        return super().block_rows * int(np.clip(_FEW_COLUMNS // max(self.layout.size, 1), 1, 4))
+        # A coded column is held for each unit, and only now and then for each row.
+        layout, share = self.layout, max(self.n_units / len(self.units), 1 / 8)
+        width = len(layout.dense_at) + share * len(layout.coded_at)
+        return super().block_rows * int(np.clip(_FEW_COLUMNS // max(width, 1), 1, 4))
 
     def covariates(self) -> list[Array]:
         return [*super().covariates(), *([] if self.loadings is None else self.loadings.T)]
@@ -241,12 +242,10 @@ def _mean_gram(blocks: Sequence[IndexBlock]) -> Array:
 def within_gram(blocks: Sequence[IndexBlock]) -> Array:
     """Return the regressors' cross-product net of the effects, with the units' weights."""
     layout, mass = blocks[0].panel.layout, total_weight(blocks)
-
-    def of_block(block: IndexBlock) -> Array:
+    gram = np.zeros((layout.size, layout.size))
+    for block in blocks:
         ones = np.ones(block.rows.shape)
-        return block.regressors.net(ones).gram(ones * block.weights)
-
-    gram = sum(each(of_block, blocks), np.zeros((layout.size, layout.size)))
+        gram += block.regressors.net(ones).gram(ones * block.weights)
     # Dummies are centred after multiplying, which leaves rounding error of an absorbed one.
     absorbed = layout.coded_at[gram.diagonal()[layout.coded_at] < _ABSORBED * mass]
     gram[absorbed], gram[:, absorbed] = 0.0, 0.0

@@ -8,7 +8,7 @@ import numpy as np
 from orthofe.arrays import Array, apply_stacked, invert_stacked, whitener
 from orthofe.engine.differences import differentiate
 from orthofe.families import Family, Gaussian, IndexRows
-from orthofe.panel.blocks import Block, Curvature, each
+from orthofe.panel.blocks import Block, Curvature
 from orthofe.panel.likelihoods.index_block import IndexBlock
 from orthofe.panel.likelihoods.index_panel import IndexPanel
 from orthofe.panel.regressors import Dummies, times_loadings
@@ -135,21 +135,19 @@ class LinearPanel(IndexPanel):
         if not blocks:
             return None
         gram, right = np.zeros((self.layout.size,) * 2), np.zeros(self.layout.size)
-        for own_gram, own_right in each(LinearBlock.normal_equations, blocks):
+        for own_gram, own_right in map(LinearBlock.normal_equations, blocks):
             gram += own_gram
             right += own_right
         if self.penalty is not None:
             gram += self.penalty
         frame = whitener(gram[..., None])[..., 0]
         theta = frame @ (frame.T @ right)
-
-        def fit(block: LinearBlock) -> Array:
+        squares = freedom = 0.0
+        for block in blocks:
             effects[:, block.units] = own = block.best_effects(theta)
-            _, residuals, freedom = block.residuals_of(theta, own, 2)
-            squares = block.weigh(residuals**2).sum(axis=0)
-            return np.array([squares @ block.weights, (freedom * block.weights).sum()])
-
-        squares, freedom = sum(each(fit, blocks), np.zeros(2))
+            _, residuals, spare = block.residuals_of(theta, own, 2)
+            squares += block.weigh(residuals**2).sum(axis=0) @ block.weights
+            freedom += (spare * block.weights).sum()
         theta[at] = squares / freedom if min(squares, freedom) > 0 else self.starting_theta[at]
         return theta, effects
 
