@@ -36,7 +36,7 @@ def runs(n_rows: int, length: int = 8192) -> Iterator[slice]:
 def each_column(task: Callable[[Any], Any], columns: Iterable[Any], n_rows: int) -> list[Any]:
     """Return a task's result for each column, from threads if they are long and memory allows."""
     pays = n_rows >= _THREADED_ROWS and not is_huge(n_rows)
-    return list(in_threads(task, columns, available_threads() if pays else 1))
+    return in_threads(task, columns, available_threads() if pays else 1)
 
 
 def total_by(codes: Array, values: Array, size: int) -> Array:

@@ -3,9 +3,8 @@
 import multiprocessing
 import os
 import threading
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sized
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numpy as np
@@ -27,22 +26,16 @@ def available_threads() -> int:
     return max(1, min(cores, _MOST_THREADS, int(asked) if asked.isdecimal() else cores))
 
 
-def in_threads(task: Callable[[Any], Result], items: Iterable[Any], count: int) -> Iterator[Result]:
-    """Yield each item's result in order, so that no sum depends on the number of threads."""
-    if count == 1 or (isinstance(items, Sized) and len(items) < 2):
-        yield from map(task, items)
-        return
+def in_threads(task: Callable[[Any], Result], items: Iterable[Any], count: int) -> list[Result]:
+    """Return each item's result in order, so that no sum depends on the number of threads."""
+    items = list(items)
+    if count == 1 or len(items) < 2:
+        return list(map(task, items))
     errors: Any = np.geterr()
 
     def run(item: Any) -> Result:
         with np.errstate(**errors):
             return task(item)
 
-    pending: deque[Future[Result]] = deque()
     with ThreadPoolExecutor(count) as pool:
-        for item in items:
-            pending.append(pool.submit(run, item))
-            if len(pending) > 2 * count:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
+        return list(pool.map(run, items))

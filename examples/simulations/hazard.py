@@ -7,7 +7,15 @@ and period. persons: the same spells with an effect for each person, which canno
 
 import numpy as np
 import pandas as pd
-from monte_carlo import EFFECTS, HAZARD, options, performance, replicate, root_or_none, show
+from monte_carlo import (
+    EFFECTS,
+    HAZARD,
+    by_estimator,
+    options,
+    replicate,
+    root_or_none,
+    show,
+)
 
 MODEL, CHANCE, DENSITY = HAZARD
 SLOPE, PERIODS = 0.7, 4
@@ -43,12 +51,7 @@ def study(part, effects, chosen):
         models = (MODEL.from_formula(FORMULAS[part], data, order=o) for o in orders.values())
         return [estimates(model) for model in models]
 
-    draws = np.array(replicate(draw, chosen))
-    return {
-        (label, name): performance(*draws[:, i, :, j].T, truth)
-        for i, label in enumerate(orders)
-        for j, (name, truth) in enumerate(truths.items())
-    }
+    return by_estimator(np.array(replicate(draw, chosen)), orders, truths)
 
 
 if __name__ == "__main__":

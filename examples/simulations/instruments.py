@@ -7,7 +7,16 @@ model are those on the top category.
 
 import numpy as np
 import pandas as pd
-from monte_carlo import EFFECTS, HAZARD, LINKS, options, performance, replicate, root_or_none, show
+from monte_carlo import (
+    EFFECTS,
+    HAZARD,
+    LINKS,
+    by_estimator,
+    options,
+    replicate,
+    root_or_none,
+    show,
+)
 from scipy import special
 
 import orthofe
@@ -86,12 +95,7 @@ def study(kind, effects, chosen):
             for order in fits.values()
         ]
 
-    draws = np.array(replicate(draw, chosen))
-    return {
-        (label, name): performance(*draws[:, i, :, j].T, truth)
-        for i, label in enumerate(fits)
-        for j, (name, truth) in enumerate(truths.items())
-    }
+    return by_estimator(np.array(replicate(draw, chosen)), fits, truths)
 
 
 if __name__ == "__main__":

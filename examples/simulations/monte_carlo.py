@@ -46,6 +46,15 @@ def replicate(draw, chosen):
     return Parallel(chosen.jobs)(delayed(quietly)(seed) for seed in range(chosen.reps))
 
 
+def by_estimator(draws, labels, truths):
+    """Summarise (samples, estimators, 2, quantities) estimates and errors against the truths."""
+    return {
+        (label, name): performance(*draws[:, i, :, j].T, truth)
+        for i, label in enumerate(labels)
+        for j, (name, truth) in enumerate(truths.items())
+    }
+
+
 def root_or_none(model, **settings):
     """Fit, returning None where the equation has no root."""
     try:

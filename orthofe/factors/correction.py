@@ -14,7 +14,7 @@ from orthofe.estimation.fitting import Solution, solve_folds
 from orthofe.estimation.problem import Fold
 from orthofe.estimation.target import Averaging, Offsets, Totals
 from orthofe.factors import leading
-from orthofe.factors.leverage import left_out
+from orthofe.factors.leverage import left_out, scores_of
 from orthofe.factors.noise import STEP, LevelMatrix, Noise, exact_noise, unit_signs
 
 Sums = Callable[[Any, Averaging], Totals]
@@ -234,10 +234,9 @@ def _with_leverage(
 ) -> Linearization:
     equation: Any = fold.equation
     structure, score = fold.problem.structure, equation.score
-    factors, scores = structure.factors, np.zeros((structure.panel.n_units, len(theta)))
+    factors = structure.factors
     information = LevelMatrix(factors, -(factors.table @ (factors.table @ inverse).T))
     residuals = left_out(score.blocks, score.by_rows(theta)[1], information)
-    for block in score.blocks:
-        scores[block.units] = block.regressors.by_unit(residuals[block.rows]).T
+    scores = scores_of(score.blocks, residuals)
     scores = structure.scores_by_observation(fold, theta, replace(result, scores=scores))
     return replace(result, scores=scores)

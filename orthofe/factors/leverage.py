@@ -53,5 +53,14 @@ def left_out(blocks: Sequence[Any], residuals: Array, inverse: LevelMatrix) -> A
     return scaled
 
 
+def scores_of(blocks: Sequence[Any], residuals: Array) -> Array:
+    """Return the (units, k) scores that the rows' residuals give."""
+    panel = blocks[0].panel
+    scores = np.zeros((panel.n_units, panel.layout.size))
+    for block in blocks:
+        scores[block.units] = block.regressors.by_unit(residuals[block.rows]).T
+    return scores
+
+
 def _factors(leverages: Array) -> Array:
     return np.maximum(1 - leverages, _LEAST_ROOM) ** -0.5

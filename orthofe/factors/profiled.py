@@ -35,7 +35,7 @@ from orthofe.factors.correction import (
 )
 from orthofe.factors.effects import FactorEffects, Treatment
 from orthofe.factors.joint import Cells, Joint, JointLinearization
-from orthofe.factors.leverage import fitted_rows, left_out
+from orthofe.factors.leverage import fitted_rows, left_out, scores_of
 from orthofe.factors.noise import LevelMatrix, Noise, drawn_noise, exact_noise
 from orthofe.factors.smaller import MOST_SHARES, Factor, SmallerFactors
 from orthofe.factors.solvers import LevelSystem
@@ -270,9 +270,8 @@ def solve_profiled(folds: Sequence[Fold], maxiter: int, tol: float, report: Any)
             if panel.profiled:
                 blocks = joint.score.blocks
                 inverse = structure.inverse_information(system, fitted_rows(blocks, residuals))
-                residuals, scores = left_out(blocks, residuals, inverse), np.zeros(scores.shape)
-                for block in blocks:
-                    scores[block.units] = block.regressors.by_unit(residuals[block.rows]).T
+                residuals = left_out(blocks, residuals, inverse)
+                scores = scores_of(blocks, residuals)
         move = root.step + result.jacobian.solve(bias)
         if doubts := untrusted(move, metric, panel):
             move = root.step

@@ -14,14 +14,12 @@ from orthofe.panel.likelihoods.index_panel import IndexPanel
 from orthofe.panel.regressors import Dummies, times_loadings
 
 
-class LinearBlock(IndexBlock):
+class GaussianBlock(IndexBlock):
     """A block with the variance among its parameters; its column of regressors is zero."""
-
-    moment = Block.moment
 
     @property
     def _at(self) -> int:
-        return -1 - self.panel.n_trailing
+        return self.panel.variance_at
 
     def family(self, theta: Array) -> Family:
         return Gaussian(theta[self._at])
@@ -31,6 +29,26 @@ class LinearBlock(IndexBlock):
 
     def ruler(self, theta: Array, effects: Array, information: Array | None = None) -> Array:
         return self.spread if information is None else information
+
+    def errors_derivative(
+        self, theta: Array, effects: Array, tangent: Array, frame: Array, order: int, metric: Array
+    ) -> tuple[Array, Array]:
+        errors, slopes = super().errors_derivative(theta, effects, tangent, frame, order, metric)
+
+        # That moves the index alone, and the variance enters the errors too.
+        along = np.eye(len(theta))[self._at]
+
+        def moved(step: Array) -> Array:
+            return self.errors(theta + step * along, effects, frame, order)
+
+        slopes[:, self._at] += differentiate(moved, metric[self._at, self._at, None, None])[..., 0]
+        return errors, slopes
+
+
+class LinearBlock(GaussianBlock):
+    """A block of the static linear model."""
+
+    moment = Block.moment
 
     def _with_cross(self, theta: Array, first: Array, second: Array, observed: bool) -> Curvature:
         joint = super()._with_cross(theta, first, second, observed)
@@ -103,20 +121,6 @@ class LinearBlock(IndexBlock):
         jacobians[:, self._at, self._at] -= weights @ freedom
         return self.score(theta, effects, order), jacobians
 
-    def errors_derivative(
-        self, theta: Array, effects: Array, tangent: Array, frame: Array, order: int, metric: Array
-    ) -> tuple[Array, Array]:
-        errors, slopes = super().errors_derivative(theta, effects, tangent, frame, order, metric)
-
-        # That moves the index alone, and the variance enters the errors too.
-        along = np.eye(len(theta))[self._at]
-
-        def moved(step: Array) -> Array:
-            return self.errors(theta + step * along, effects, frame, order)
-
-        slopes[:, self._at] += differentiate(moved, metric[self._at, self._at, None, None])[..., 0]
-        return errors, slopes
-
 
 class LinearPanel(IndexPanel):
     """A panel of the linear model; theta is the coefficients, the variance, then any dummies'."""
@@ -128,10 +132,11 @@ class LinearPanel(IndexPanel):
     def __init__(self, data: IndexRows, units: Array, dummies: Dummies | None = None) -> None:
         super().__init__(data, units, dummies)
         self.n_trailing = 0 if dummies is None else dummies.size
-        self.starting_theta[-1 - self.n_trailing] = np.var(data.endog) or 1.0
+        self.variance_at = -1 - self.n_trailing
+        self.starting_theta[self.variance_at] = np.var(data.endog) or 1.0
 
     def least_squares(self, blocks: Sequence[Any]) -> tuple[Array, Array] | None:
-        at, effects = -1 - self.n_trailing, np.zeros((self.n_effects, self.n_units))
+        at, effects = self.variance_at, np.zeros((self.n_effects, self.n_units))
         if not blocks:
             return None
         gram, right = np.zeros((self.layout.size,) * 2), np.zeros(self.layout.size)
@@ -152,7 +157,7 @@ class LinearPanel(IndexPanel):
         return theta, effects
 
     def metric(self, blocks: Sequence[Any], theta: Array) -> Array:
-        at = -1 - self.n_trailing
+        at = self.variance_at
         metric = super().metric(blocks, theta) / theta[at]
         metric[at, at] = 1 / (2 * theta[at] ** 2)
         return metric

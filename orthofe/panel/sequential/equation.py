@@ -15,6 +15,7 @@ from orthofe.estimation.equation import Equation, Linearization
 from orthofe.estimation.first_step import first_step
 from orthofe.estimation.problem import Fold, Problem
 from orthofe.estimation.usage import Reason
+from orthofe.panel.blocks import total_weight
 from orthofe.panel.sequential.panel import SequentialBlock, SequentialPanel, demeaned
 
 
@@ -47,7 +48,7 @@ class SequentialEquation(Equation):
     def _measure(self, gram: Array, start: Array) -> None:
         """Set the solver's start and metric, given the regressors' cross-product within units."""
         self.start = start if self.guess is None else self.guess
-        self.metric = gram / sum(len(block.rows) * block.weights.sum() for block in self.blocks)
+        self.metric = gram / total_weight(self.blocks)
         if self.panel.linear:
             at = self.panel.variance_at
             self.metric /= start[at]

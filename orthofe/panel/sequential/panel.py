@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from orthofe.arrays import Array, invert_stacked, total_by
-from orthofe.engine.differences import differentiate
-from orthofe.families import Family, Gaussian, IndexRows
+from orthofe.families import IndexRows
 from orthofe.panel.likelihoods.index_block import IndexBlock
 from orthofe.panel.likelihoods.index_panel import IndexPanel
+from orthofe.panel.likelihoods.linear_panel import GaussianBlock
 from orthofe.panel.regressors import Dummies
 
 _MOST_BINS = 16
@@ -58,29 +58,8 @@ class SequentialBlock(IndexBlock):
         return self.regressors.times(coefficients) + coefficients @ self.panel.levels[:, self.units]
 
 
-class GaussianBlock(SequentialBlock):
-    """A block of the linear model, whose variance stands before any absorbed factors' effects."""
-
-    def family(self, theta: Array) -> Family:
-        return Gaussian(theta[self.panel.variance_at])
-
-    def shorten(self, step: Array, size: Array) -> Array:
-        return step
-
-    def ruler(self, theta: Array, effects: Array, information: Array | None = None) -> Array:
-        return self.spread if information is None else information
-
-    def errors_derivative(
-        self, theta: Array, effects: Array, tangent: Array, frame: Array, order: int, metric: Array
-    ) -> tuple[Array, Array]:
-        errors, slopes = super().errors_derivative(theta, effects, tangent, frame, order, metric)
-        at = self.panel.variance_at
-
-        def moved(step: Array) -> Array:
-            return self.errors(theta + step * (np.arange(len(theta)) == at), effects, frame, order)
-
-        slopes[:, at] += differentiate(moved, metric[at : at + 1, at : at + 1])[..., 0]
-        return errors, slopes
+class LinearSequentialBlock(SequentialBlock, GaussianBlock):
+    """A block of the linear model."""
 
 
 class SequentialPanel(IndexPanel):
@@ -95,7 +74,7 @@ class SequentialPanel(IndexPanel):
     ) -> None:
         super().__init__(data, units, dummies)
         self.timing, self.dummies, self.linear = timing, dummies, data.family.linear
-        self.block_type = GaussianBlock if self.linear else SequentialBlock
+        self.block_type = LinearSequentialBlock if self.linear else SequentialBlock
         self.variance_at = data.exog.shape[1] - 1
         if self.linear:
             self.starting_theta[self.variance_at] = np.var(data.endog) or 1.0
