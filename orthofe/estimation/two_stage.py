@@ -166,7 +166,7 @@ class _Probe(Wrapper):
 
 @dataclass(frozen=True)
 class TwoStageEstimate(Estimate):
-    """Two-stage least squares, whose variance, the last of theta, moves with the coefficients.
+    """Two-stage least squares, whose variance moves with the coefficients that it follows.
 
     ``log_slopes`` is the derivative of its log in them, which least squares would make zero.
     """
@@ -175,8 +175,8 @@ class TwoStageEstimate(Estimate):
 
     @cached_property
     def _map(self) -> Array:
-        matrix = np.eye(len(self.theta))
-        matrix[-1, :-1] = self.theta[-1] * self.log_slopes
+        matrix, at = np.eye(len(self.theta)), len(self.log_slopes)
+        matrix[at, :at] = self.theta[at] * self.log_slopes
         return matrix
 
     def influence(self, among: slice = slice(None)) -> Array:

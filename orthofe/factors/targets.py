@@ -40,6 +40,23 @@ class Carried:
 
 
 @dataclass(frozen=True)
+class _OfOwn(Target):
+    """A limit, which no effect moves, of a target of the model's own ``k`` parameters."""
+
+    target: Target
+    k: int
+
+    def expand(self, theta: Array, effects: Sequence[Series], rows: Array) -> Any:
+        return self.target.expand(theta[: self.k], effects, rows)
+
+    def gradient(
+        self, theta: Array, effects: Sequence[Series], rows: Array, debias: Debias
+    ) -> Array | None:
+        slope = self.target.gradient(theta[: self.k], effects, rows, debias)
+        return None if slope is None else np.pad(slope, ((0, 0), (0, len(theta) - self.k)))
+
+
+@dataclass(frozen=True)
 class OfSeparateEffects(Target):
     """A function of each factor's own effect."""
 
@@ -55,7 +72,7 @@ class OfSeparateEffects(Target):
         return self.target.given(theta[: self.carried.k], separate, rows, state)
 
     def saturated(self, signs: Array) -> Target:
-        return self.target.saturated(signs)
+        return _OfOwn(self.target.saturated(signs), self.carried.k)
 
 
 def is_of_sum(target: Target, theta: Array, n_factors: int, n_rows: int) -> bool:
@@ -132,4 +149,4 @@ class OfIndex(Wrapper):
         return OfIndex(self.target.shifted(offsets), self.carried)
 
     def saturated(self, signs: Array) -> Target:
-        return self.target.saturated(signs)
+        return _OfOwn(self.target.saturated(signs), self.carried.k)
