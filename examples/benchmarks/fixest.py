@@ -2,7 +2,7 @@
 
 Run ``python examples/benchmarks/fixest.py [logit] [probit] [poisson] [ols] [--memory] [--quick]``
 with the ``benchmark`` extra installed. Times run from the formula to errors clustered by unit, with
-five regressors, and are the best of several runs. fixest has two threads.
+five regressors, and are the best of several runs, taken in turns. fixest has two threads.
 """
 
 import argparse
@@ -12,7 +12,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 from panels import SPELLINGS, best_time, in_new_process, make_panel, peak_gigabytes
-from r_peer import fixest_time
+from r_peer import fixest_timer
 
 from orthofe import OrthoLogit, OrthoOLS, OrthoPoisson, OrthoProbit
 
@@ -23,7 +23,7 @@ MODELS = {
     "ols": (OrthoOLS, "wage"),
 }
 COUNTED = "poisson", "ols"
-SIZES = {(1_000, 10): 30, (100_000, 10): 3, (2_000, 100): 5}
+SIZES = {(1_000, 10): 10, (100_000, 10): 2, (2_000, 100): 4}
 
 
 def by_pyfixest(name, formula, data):
@@ -54,10 +54,17 @@ def at_scale(name, effects, units):
 
 def compare(name, effects, size, repeats, with_pyfixest):
     model, formula, data = problem(name, f"| {effects}", size)
-    ours = best_time(lambda: model.from_formula(formula, data).fit().bse, repeats)
-    found = {"seconds": ours, "over fixest": ours / fixest_time(formula, data, name, repeats)}
+
+    def fit():
+        return model.from_formula(formula, data).fit().bse
+
+    with fixest_timer(formula, data, name) as fixest:
+        # Three fits in a row keep each side's caches warm, and taking turns shares any load.
+        turns = [(min(fixest() for _ in range(3)), best_time(fit, 3)) for _ in range(repeats)]
+    peer, ours = np.min(turns, axis=0)
+    found = {"seconds": ours, "over fixest": ours / peer}
     if with_pyfixest:
-        peer = best_time(lambda: by_pyfixest(name, formula, data), max(2, repeats // 3))
+        peer = best_time(lambda: by_pyfixest(name, formula, data), max(2, repeats))
         found["over pyfixest"] = ours / peer
     return found
 

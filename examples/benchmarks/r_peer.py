@@ -3,6 +3,7 @@
 import shutil
 import subprocess
 import tempfile
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -20,14 +21,20 @@ names(data) <- c({names})
 for (name in c({whole})) data[[name]] <- as.integer(data[[name]])
 f <- {formula}
 run <- function() {{ start <- Sys.time(); se({call}); as.numeric(Sys.time() - start, "secs") }}
-cat(min(replicate({repeats}, run())))
+requests <- file("stdin", "r")
+while (length(readLines(requests, 1))) {{ cat(run(), fill = TRUE); flush(stdout()) }}
 """
 
 
-def fixest_time(formula, data, family, repeats=3):
-    """Return the best time from a formula to errors clustered by ``id``, or NaN without fixest."""
+@contextmanager
+def fixest_timer(formula, data, family):
+    """Yield a function that times one fit, to errors clustered by ``id``; NaN without fixest.
+
+    R waits between fits, so that they can alternate with ours and meet the same load.
+    """
     if shutil.which("Rscript") is None:
-        return np.nan
+        yield lambda: np.nan
+        return
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "data")
         data.to_numpy(float).T.tofile(path)
@@ -39,7 +46,19 @@ def fixest_time(formula, data, family, repeats=3):
             whole=", ".join(map(repr, data.select_dtypes("integer"))),
             formula=formula,
             call=CALLS[family],
-            repeats=repeats,
         )
-        done = subprocess.run(["Rscript", "-e", script], capture_output=True, text=True)
-    return float(done.stdout) if done.returncode == 0 else np.nan
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+        with subprocess.Popen(["Rscript", "-e", script], bufsize=0, **pipes) as process:
+
+            def seconds():
+                with suppress(BrokenPipeError):
+                    process.stdin.write(b"\n")
+                return float(process.stdout.readline() or np.nan)
+
+            yield seconds
+
+
+def fixest_time(formula, data, family, repeats=3):
+    """Return the best of several such times."""
+    with fixest_timer(formula, data, family) as seconds:
+        return min(seconds() for _ in range(repeats))
