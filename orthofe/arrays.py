@@ -6,13 +6,14 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import lapack
 
 from orthofe.pool import available_threads, in_threads
 
 Array: TypeAlias = NDArray[Any]
 
 HUGE_ROWS = 8_000_000
-_LARGE_MATRIX = 32
+_LARGE_MATRIX, _LONG_RUN = 32, 6
 _THREADED_ROWS = 400_000
 
 
@@ -33,6 +34,13 @@ def runs(n_rows: int, length: int = 8192) -> Iterator[slice]:
     return (slice(first, first + length) for first in range(0, n_rows, length))
 
 
+def as_slice(numbers: Array) -> Any:
+    """Return consecutive numbers as a slice, which indexes without copying, and others as is."""
+    if len(numbers) and (np.diff(numbers) == 1).all():
+        return slice(int(numbers[0]), int(numbers[-1]) + 1)
+    return numbers
+
+
 def each_column(task: Callable[[Any], Any], columns: Iterable[Any], n_rows: int) -> list[Any]:
     """Return a task's result for each column, from threads if they are long and memory allows."""
     pays = n_rows >= _THREADED_ROWS and not is_huge(n_rows)
@@ -47,13 +55,30 @@ def total_by(codes: Array, values: Array, size: int) -> Array:
         return reduce(np.add, (np.bincount(codes[run], values[run], size) for run in parts))
     if values.ndim == 1:
         return np.bincount(codes, values, size)
-    totals = np.empty((size, values.shape[1]))
+    return column_totals(codes, values.T, size).T
 
-    def fill(column: int) -> None:
-        totals[:, column] = np.bincount(codes, values[:, column], size)
 
-    each_column(fill, range(values.shape[1]), len(values))
+def column_totals(codes: Array, columns: Any, size: int) -> Array:
+    """Sum each of some columns within each of ``size`` codes, as (columns, size)."""
+    totals, starts = np.zeros((len(columns), size)), None
+    if len(codes) > _LONG_RUN * size and not (codes[1:] < codes[:-1]).any():
+        # Sorted rows are summed in runs, several times faster than by counting.
+        starts = np.r_[0, np.flatnonzero(codes[1:] != codes[:-1]) + 1]
+        owners = as_slice(codes[starts])
+
+    def fill(j: int) -> None:
+        if starts is None:
+            totals[j] = np.bincount(codes, columns[j], size)
+        else:
+            totals[j, owners] = np.add.reduceat(columns[j], starts, dtype=float)
+
+    each_column(fill, range(len(columns)), len(codes))
     return totals
+
+
+def extremes_of(matrix: Any) -> Array:
+    """Return each column's least and greatest values, as (2, columns)."""
+    return np.array([(column.min(), column.max()) for column in matrix.T]).reshape(-1, 2).T
 
 
 def cross_product(weights: Any, values: Array) -> Array:
@@ -112,6 +137,10 @@ def whitener(matrix: Array, tolerance: float = 1e-12) -> Array:
 
 
 def _whitener(matrix: Array, floors: Array) -> Array:
+    if len(matrix) > 1 and matrix.shape[2] == 1 and matrix.dtype == float:
+        root, failed = lapack.dpotrf(matrix[..., 0])
+        if not failed and (root.diagonal() ** 2 > floors[:, 0]).all():
+            return lapack.dtrtri(root)[0][..., None]
     size, frame = len(matrix), np.zeros_like(matrix)
     if size > _LARGE_MATRIX and matrix.shape[2] == 1:
         # By halves, nearly all the work is in products of matrices.
@@ -189,9 +218,16 @@ def one_for_each(owners: Array, values: Array, size: int = 0) -> Array:
     return picked
 
 
+def occurring(codes: Array) -> Array:
+    """Flag the codes that occur, up to the largest."""
+    seen = np.zeros(int(codes.max()) + 1 if codes.size else 0, dtype=bool)
+    seen[codes] = True
+    return seen
+
+
 def n_levels(codes: Array) -> int:
     """Count the codes that occur."""
-    return int(np.count_nonzero(np.bincount(codes.ravel())))
+    return int(np.count_nonzero(occurring(codes)))
 
 
 def is_nested(inner: Array, outer: Array) -> bool:

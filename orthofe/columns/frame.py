@@ -17,6 +17,8 @@ _MOST_LABELLED_NUMBERS = 100
 
 
 BULKY_ROWS, _BULKY_COLUMNS = 100_000, 50
+# The memory of fewer is not worth any time.
+MANY_CELLS = 8_000_000
 
 
 def is_dask(data: Any) -> bool:
@@ -64,7 +66,7 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     if not len(data):
         raise OrthoError(f"{argument} has no rows. Check how it was read or filtered.")
     remedy = "Pass only the columns that the model reads, or a Dask frame."
-    if data.size > BULKY_ROWS:
+    if data.size > MANY_CELLS:
         # Pandas merges the copied columns, unless they are copied one by one.
         copies = 1 if is_bulky(data) else 2
         check_room(copies * data.memory_usage().sum() / 8, f"A private copy of {argument}", remedy)
@@ -101,7 +103,7 @@ def _dtype_of(values: Any) -> Any:
 
 def column_names(frame: pd.DataFrame) -> list[Any]:
     """List the frame's columns and named index levels."""
-    return [*frame.columns, *(name for name in frame.index.names if name is not None)]
+    return [*frame.columns.tolist(), *(name for name in frame.index.names if name is not None)]
 
 
 def read_column(frame: pd.DataFrame, value: Any, argument: str) -> pd.Series:
@@ -215,7 +217,7 @@ def is_missing(column: pd.Series) -> Array:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return np.append(is_missing(pd.Series(column.cat.categories)), True)[column.cat.codes]
     if not is_text(column):
-        return column.isna().to_numpy(dtype=bool, copy=True)
+        return np.array(pd.isna(column.array), dtype=bool)
     try:
         codes, labels = pd.factorize(column)
     except TypeError as error:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from orthofe.arrays import Array, one_for_each
+from orthofe.arrays import Array, occurring, one_for_each
 from orthofe.columns.frame import (
     column_names,
     is_missing,
@@ -94,8 +94,8 @@ def factorize(column: pd.Series, name: str) -> tuple[Array, pd.Index]:
     if column.dtype == np.int64 and len(column):
         values = column.to_numpy()
         if int(values.max()) - (least := int(values.min())) < len(values):
-            # Counting is several times faster than hashing.
-            seen = np.bincount(values := values - least) > 0
+            # Marking is several times faster than hashing.
+            seen = occurring(values := values - least)
             codes = values if seen.all() else (np.cumsum(seen, dtype=np.int64) - 1)[values]
             return codes, pd.Index(np.flatnonzero(seen) + least, dtype=np.int64)
     codes, labels = pd.factorize(column, sort=True)

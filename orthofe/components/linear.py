@@ -12,7 +12,6 @@ from orthofe.components.decomposition import Decomposition, decompose
 from orthofe.components.frame import component_frame, rows_are_independent
 from orthofe.engine.threads import one_blas_thread
 from orthofe.errors import OrthoError
-from orthofe.identify.screen import effect_design
 from orthofe.sample.sample import Sample
 
 # Random projections matter once their error is this share of a standard error.
@@ -42,7 +41,7 @@ def linear_components(
         sample.endog if sample.offset is None else sample.endog - sample.offset,
         fit.spec.exog,
         sample.weights,
-        effect_design(sample),
+        sample.effect_design(),
         [ids.name for ids in sample.id_sets],
         method,
         named and {name: _aligned(sample, name, value) for name, value in named.items()},

@@ -13,7 +13,7 @@ from orthofe.crossed.algebra import EffectDesign, estimable, rank
 from orthofe.crossed.algebra.identification import normalize
 from orthofe.crossed.connection import splitting_notes
 from orthofe.crossed.data import IndexData, fill_rows, relative_weights
-from orthofe.crossed.mle import MLE, NoMLEError, fit_mle, prune, set_aside
+from orthofe.crossed.mle import MLE, NoMLEError, fit_mle, infinite_levels, prune, set_aside
 from orthofe.crossed.prior import fit_prior
 from orthofe.crossed.reference import Held, Modes
 from orthofe.engine.memory import check_room
@@ -203,7 +203,7 @@ class CrossedEffects(DesignEffects):
             sets = self._to_user(mle.modes, coefficients, rows)
             if not rows.all():
                 fitted = design.indicators.T @ rows.astype(float) > 0
-                limits = _limits(design, fitted, mle.signs)
+                limits = infinite_levels(design, fitted, mle.signs)
                 for position in range(len(design.coded)):
                     own = design.columns(position)
                     sets[position] = np.where(fitted[own], sets[position], limits[own])
@@ -220,15 +220,3 @@ class CrossedEffects(DesignEffects):
                 levels[design.columns(0)] -= centre @ controls / len(design.coded[0])
             effects = np.concatenate([levels, transform @ controls])
         return design.split(normalize(design, effects, rows))
-
-
-def _limits(design: EffectDesign, fitted: Array, signs: Array) -> Array:
-    """Return the infinite effects of the levels not fitted, in the order of the cascade."""
-    limits = np.full(design.n_coded, np.nan)
-    while True:
-        above, below = (design.indicators.T @ (signs == sign).astype(float) > 0 for sign in (1, -1))
-        new = ~fitted & (above != below)
-        if not new.any():
-            return limits
-        limits[new] = np.where(above[new], np.inf, -np.inf)
-        signs = signs * (design.indicators @ new.astype(float) == 0)

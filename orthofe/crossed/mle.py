@@ -55,6 +55,18 @@ def prune(design: EffectDesign, usage: Usage, boundary: Array | None = None) -> 
     usage.drop(Reason.CONSTANT, constant)
 
 
+def infinite_levels(design: EffectDesign, fitted: Array, signs: Array) -> Array:
+    """Return the infinite effects of the levels not fitted, in the order of the cascade."""
+    limits = np.full(design.n_coded, np.nan)
+    while True:
+        above, below = (design.indicators.T @ (signs == sign).astype(float) > 0 for sign in (1, -1))
+        new = ~fitted & (above != below)
+        if not new.any():
+            return limits
+        limits[new] = np.where(above[new], np.inf, -np.inf)
+        signs = signs * (design.indicators @ new.astype(float) == 0)
+
+
 def separated_by_pairs(design: EffectDesign, boundary: Array) -> Array:
     """Flag the rows that the effects of some two factors can fit exactly, at no cost to others.
 

@@ -1,14 +1,20 @@
-"""Refusing a job that the process has no room for, before it allocates anything."""
+"""The process's memory: refusing a job that it has no room for, and reusing what was freed."""
 
 import os
 from contextlib import suppress
 from pathlib import Path
+
+import numpy as np
 
 from orthofe.errors import OrthoError
 
 # Less than this is never refused, and not worth a look at the system.
 _LITTLE = 2**27
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+
+# Freeing one large block, never touched, teaches glibc to keep smaller ones for reuse. A new
+# process would otherwise return a fit's arrays to the system, and fault them in again.
+np.empty(30 << 20, np.uint8)
 
 
 def _number_in(path: str, position: int = 0) -> float | None:

@@ -150,11 +150,12 @@ def find_root(
         if direct and len(equations) == 1:
             guess = first.rough_jacobian(start)
             guess = guess if guess is None or penalty is None else guess - penalty
-        for q in orders if guess is None else ():
+        costly = guess is not None
+        for q in () if costly else orders:
             lower = [found for one in equations if (found := one.at_order(q)) is not None]
             if (step := solve(_Added(lower, penalty), theta, metric, maxiter, 1e-3)).converged:
                 theta, guess = step.theta, step.linearization.jacobian if q >= 2 else None
-        return solve(added, theta, metric, maxiter, tol, report, guess)
+        return solve(added, theta, metric, maxiter, tol, report, guess, costly)
 
     top = order if isinstance(order, int) and first.at_order(0) is not None else 0
     root = climb(start, [2] if top > 2 else [], direct=top <= 3)

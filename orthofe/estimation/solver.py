@@ -43,6 +43,7 @@ def solve(
     tol: float = 1e-9,
     report: Callable[[int, float], None] | None = None,
     guess: Any = None,
+    costly: bool = False,
 ) -> Root:
     """Solve an equation by damped Newton steps, with secant updates between exact Jacobians.
 
@@ -50,6 +51,9 @@ def solve(
     Steps are measured in ``metric``, so nothing depends on the scale of parameters or moments,
     and a coefficient that runs off to infinity never counts as converged. A ``guess`` at the
     Jacobian spares the first exact one. A Jacobian too large to be an array has a method ``solve``.
+
+    Newton's step squares the error. So where passes are ``costly``, one under the square root of
+    the tolerance is taken untried, and the linearization is that of the point before it.
     """
 
     def size(step: Array) -> float:
@@ -60,7 +64,7 @@ def solve(
         theta, radius, iterations = np.array(start, dtype=float), _FIRST_RADIUS, 0
         exact: Linearization | None = None
         updates: list[tuple[Array, Array]] = []
-        rate = 1.0
+        rate, near = 1.0, max(tol, _SURE * tol**0.5 * costly)
         if guess is None:
             exact = equation.linearize(theta)
             moment, jacobian = exact.moment, exact.jacobian
@@ -72,8 +76,10 @@ def solve(
             beat(f"solving the equation, at step {iterations}")
             if report is not None:
                 report(iterations, length)
+            if exact is not None and tol < length <= near and iterations < maxiter:
+                return Root(theta + step, exact, True, iterations + 1, 0 * step)
             stop = length <= tol or iterations >= maxiter or length == np.inf
-            if not stop and exact is None and rate * length < _SURE * tol:
+            if not stop and exact is None and rate * length < _SURE * near:
                 # This step should be the last, and the exact Jacobian's pass will tell.
                 theta, iterations, stop = theta + step, iterations + 1, True
             if not stop:

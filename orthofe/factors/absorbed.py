@@ -12,6 +12,7 @@ from orthofe.arrays import Array, one_for_each
 from orthofe.crossed.algebra import EffectDesign, estimable
 from orthofe.crossed.algebra.arrow import dense, reciprocal
 from orthofe.crossed.algebra.identification import normalize
+from orthofe.crossed.mle import infinite_levels
 from orthofe.estimation.first_step import Effects
 from orthofe.factors.smaller import Factor
 from orthofe.panel.regressors import Dummies
@@ -78,6 +79,8 @@ class Absorbed:
     @cached_property
     def kept(self) -> Array:
         """The levels, in one run, whose effects can be told from the units' and earlier levels'."""
+        if len(self.others) == 1:
+            return copy(self.design).subset(self.informative).spanning
         gram = self._gram
         shift = 1e-12 * gram.diagonal().max() + 1e-10
         pivots = np.linalg.cholesky(gram + shift * np.eye(len(gram))).diagonal() ** 2
@@ -130,7 +133,6 @@ class Absorbed:
         vector[design.shaft] = np.where(finite, vector[design.shaft], units)
         if self.usable.all():
             return vector
-        limits = 0.0 if self.limits is None else design.collect(self.limits)
-        certain = np.abs(limits) == design.collect(np.ones(design.n_rows))
-        absent = np.where(certain, np.copysign(np.inf, limits), np.nan)
-        return np.where(design.collect(self.usable.astype(float)) > 0, vector, absent)
+        known = design.collect(self.usable.astype(float)) > 0
+        signs = np.zeros(design.n_rows) if self.limits is None else self.limits
+        return np.where(known, vector, infinite_levels(design, known, signs))

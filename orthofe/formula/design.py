@@ -1,6 +1,7 @@
 """Design matrices that can be rebuilt on other values of their variables."""
 
 import ast
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -321,8 +322,8 @@ class Design:
                 names = list(map(name_of_column, names, columns_of(self.info.term_codings[term])))
             if term.factors or not self.absorbs_intercept:
                 found[term] = names
-        if (own := pd.Index([name for names in found.values() for name in names])).has_duplicates:
-            twice = own[own.duplicated()][0]
+        counts = Counter(name for names in found.values() for name in names)
+        if twice := next((name for name, count in counts.items() if count > 1), None):
             raise OrthoError(f"Two terms make a column named {twice!r}. Remove one.")
         return found
 

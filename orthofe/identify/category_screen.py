@@ -15,7 +15,7 @@ from orthofe.engine.mixed import beside, dummies_of, rows_of
 from orthofe.errors import OrthoError, listed
 from orthofe.factors.absorbed import Absorbed
 from orthofe.factors.smaller import MOST_SHARES
-from orthofe.identify.screen import effect_design, finite_rows
+from orthofe.identify.screen import finite_rows
 from orthofe.identify.separation import Rows, find_separation
 
 # Beyond this many levels of the smaller factors, only the regressors are looked at.
@@ -36,7 +36,7 @@ def check_cuts(spec: Any) -> None:
     rows, cuts = np.r_[above, below], np.r_[codes[above] - 1, codes[below]]
     signs = np.r_[np.ones(len(above)), -np.ones(len(below))]
     columns = beside(rows_of(spec.exog, rows), dummies_of([cuts - 1], count - 1))
-    design = EffectDesign([codes[rows] for codes in effect_design(spec.sample).factors])
+    design = EffectDesign([codes[rows] for codes in spec.sample.effect_design().factors])
     if found := _separating(design, signs, columns, spec.names):
         if (earlier := spec.index.separation) is not None:
             found = [*np.array(spec.sample.names)[earlier.gamma != 0], *found]
@@ -50,10 +50,10 @@ def check_cuts(spec: Any) -> None:
 def check_choices(spec: Any) -> None:
     """Raise if the regressors or the periods say exactly when some category is chosen."""
     sample, names, columns, rows = spec.sample, list(spec.regressors), spec.exog, spec.usable
-    if not sample.is_panel and effect_design(sample).n_others <= _MOST_PERIODS:
+    if not sample.is_panel and sample.effect_design().n_others <= _MOST_PERIODS:
         ids = [one.name for one in sample.factors]
         finite = finite_rows(sample, spec.index.boundary, rows)
-        absorbed = Absorbed(effect_design(sample), ids, rows, finite, spec.index.boundary)
+        absorbed = Absorbed(sample.effect_design(), ids, rows, finite, spec.index.boundary)
         dummies = absorbed.dummies
         if spec.order in (0, 1, "full") or dummies.size <= MOST_SHARES:
             names += ["the period effects"] * dummies.size

@@ -10,7 +10,6 @@ from orthofe.arrays import Array
 from orthofe.crossed.algebra import LeastSquares
 from orthofe.errors import OrthoError
 from orthofe.estimation.first_step import FAR_INDEX
-from orthofe.identify.screen import effect_design
 from orthofe.identify.separation import Separation
 from orthofe.sample.new_data import NewRows, SampleRows
 from orthofe.sample.sample import Sample
@@ -38,7 +37,7 @@ def with_limits(
     if not isinstance(rows, SampleRows):
         assert sample.design is not None
         if level is None:
-            design = effect_design(sample).subset(found.rows)
+            design = sample.effect_design().subset(found.rows)
             effects = LeastSquares(design).coefficients(_effects_part(sample, found)[found.rows])
             effects[design.diagonal(np.ones(design.n_rows)) == 0] = np.nan
             level = row_effects(design.split(effects), rows)  # type: ignore[assignment]

@@ -28,29 +28,21 @@ _CLEAR = 1e-10
 _SOME_ROWS, _ROWS_FOR_EACH = 2_000, 100
 
 
-def effect_design(sample: Sample) -> EffectDesign:
-    """Return the matrix that intercept effects and controls multiply."""
-    dyads = None if sample.dyads is None else (sample.dyads.codes[:, 0], sample.dyads.codes[:, 1])
-    leader = next((j for j, ids in enumerate(sample.factors) if ids is sample.unit), None)
-    factors = [ids.codes for ids in sample.factors]
-    return EffectDesign(factors, dyads, sample.controls, leader=leader)
-
-
 def net_of_effects(sample: Sample, columns: Array, weights: Array | None = None) -> Array:
     """Return (rows, m) columns less their weighted least-squares fit on the effects."""
     if not sample.is_panel:
-        return residualize(effect_design(sample).standardized[0], columns, weights)
+        return residualize(sample.effect_design().standardized[0], columns, weights)
     return net_within(sample.factors[0].codes, columns, sample.loadings, weights)
 
 
 def net_columns(sample: Sample, columns: Any, weights: Array | None = None) -> NetColumns:
     """Return `net_of_effects` as an operator, for columns that may be a `MixedMatrix`."""
-    return NetColumns(effect_design(sample), columns, weights, sample.loadings)
+    return NetColumns(sample.effect_design(), columns, weights, sample.loadings)
 
 
 def _stand_in(sample: Sample, rows: Array) -> list[Array]:
     """Return the masked rows' regressors net of intercept effects, or what stands in for them."""
-    return [NetColumns(effect_design(sample).subset(rows), rows_of(sample.exog, rows)).stand_in()]
+    return [NetColumns(sample.effect_design().subset(rows), rows_of(sample.exog, rows)).stand_in()]
 
 
 def check_loadings(sample: Sample) -> None:
@@ -66,7 +58,7 @@ def check_loadings(sample: Sample) -> None:
 def effects_of(sample: Sample, rows: IndexRows) -> IndexPanel | CrossedEffects:
     """Return the rows as a panel, or with the sample's crossed effects."""
     if not sample.is_panel:
-        return CrossedEffects(rows, effect_design(sample))
+        return CrossedEffects(rows, sample.effect_design())
     check_loadings(sample)
     return (LinearPanel if rows.family.linear else IndexPanel)(rows, sample.factors[0].codes)
 
@@ -103,7 +95,7 @@ def _clear_in_part(sample: Sample, boundary: Array, rows: Array) -> Array | None
     share = (_SOME_ROWS + _ROWS_FOR_EACH * len(sample.names) + 10 * others) / len(rows)
     if share > 0.5:
         return None
-    part = np.flatnonzero(rows & some_codes(len(unit.labels), share)[unit.codes])
+    part = np.flatnonzero(rows & some_codes(len(unit.labels), share).take(unit.codes))
     design = EffectDesign(
         [np.unique(ids.codes[part], return_inverse=True)[1] for ids in sample.factors]
     )
@@ -111,7 +103,7 @@ def _clear_in_part(sample: Sample, boundary: Array, rows: Array) -> Array | None
     if not usage.rows.any():
         return None
     within = NetColumns(design.subset(usage.rows), rows_of(sample.exog, part[usage.rows]))
-    sizes = np.array([max(column.max(), -column.min()) for column in sample.exog.T])
+    sizes = np.abs(sample.extremes).max(axis=0)
     return _clear_root(within.gram(), _CLEAR * len(rows) * sizes**2)
 
 
@@ -161,7 +153,7 @@ def within_spells(sample: Sample, rows: Array) -> Array:
 
 def finite_rows(sample: Sample, boundary: Array, usable: Array) -> Array:
     """Mask the usable rows that intercept effects do not fit exactly, raising if there are none."""
-    prune(effect_design(sample), usage := Usage(usable), boundary)
+    prune(sample.effect_design(), usage := Usage(usable), boundary)
     if sample.is_panel and not usage.rows.any():
         raise _no_units(sample)
     usage.check_not_empty()
@@ -220,7 +212,7 @@ def separated(sample: Sample, boundary: Array, columns: Array) -> Separation | N
     """Find the rows that the flagged columns predict perfectly; controls are not looked at."""
     if not (columns.any() and boundary.any()):
         return None
-    design = effect_design(sample).with_controls(
+    design = sample.effect_design().with_controls(
         None if sample.id_sets else np.zeros((len(sample), 0))
     )
     rows = Rows(np.arange(len(sample)), boundary.astype(float), design, sample.loadings)

@@ -23,7 +23,7 @@ from orthofe.errors import OrthoError, listed, warn
 from orthofe.formula.design import Design
 from orthofe.formula.variables import main_effects
 from orthofe.identify.crossed_prediction import control_matrix, extended, id_codes
-from orthofe.identify.screen import effect_design, net_columns, net_of_effects
+from orthofe.identify.screen import net_columns, net_of_effects
 from orthofe.sample.new_data import NewRows, SampleRows
 from orthofe.sample.sample import Sample
 
@@ -258,7 +258,7 @@ class Ties:
             if (controls := control_matrix(rows)) is not None:
                 known &= np.isfinite(controls).all(axis=1)
                 controls = controls[known]
-            both = extended(effect_design(sample), codes[:, known], controls).standardized[0]
+            both = extended(sample.effect_design(), codes[:, known], controls).standardized[0]
             solver = LeastSquares(both.subset(np.arange(both.n_rows) < len(sample)))
             fit[known] = both.expand(solver.coefficients(self._values))[len(sample) :]
         return fit

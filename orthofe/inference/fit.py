@@ -197,7 +197,7 @@ class Fit:
             self.estimate.usage.rows,
             len(self.estimate.theta) - self.spec.n_variances,
         )
-        return int(rows.sum()) - self.estimate.n_effects - coefficients
+        return int(np.count_nonzero(rows)) - self.estimate.n_effects - coefficients
 
     def degrees_of_freedom(self, covariance: Sandwich) -> int | Array:
         """Return the degrees of freedom for t and F tests: clusters less one, if there are any."""

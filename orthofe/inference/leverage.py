@@ -7,7 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from orthofe.arrays import Array, invert_stacked, one_for_each, runs, total_by
+from orthofe.arrays import (
+    Array,
+    column_totals,
+    extremes_of,
+    invert_stacked,
+    one_for_each,
+    runs,
+    total_by,
+)
 from orthofe.estimation.fitting import Estimate
 from orthofe.families import Family
 from orthofe.formula.cohorts import Cohorts
@@ -188,6 +196,8 @@ class IndexLeverage(Leverage):
 
     def _information(self, means: Array) -> Array:
         """Return the information about the index in one trial of rows with the given means."""
+        if self.family.linear:
+            return np.ones(len(means))
         index = np.linspace(-60, 60, 2401)
         information = self.family.single.rows(np.zeros(len(index)), index, 1).information
         return np.interp(means, self.family.mean(index), information)
@@ -202,9 +212,10 @@ class IndexLeverage(Leverage):
     def _masses(self) -> tuple[Array, Array]:
         """Each cluster's total weight, and a row's information at the cluster's mean outcome."""
         sample, count, weights = self.spec.sample, self._count, self._sizes
-        masses = np.bincount(self.codes, weights, count)
         outcomes = sample.endog if weights is None else weights * sample.endog
-        means = total_by(self.codes, outcomes, count) / np.where(masses > 0, masses, 1)
+        sizes = np.broadcast_to(1.0, len(sample)) if weights is None else weights
+        masses, totals = column_totals(self.codes, [sizes, outcomes], count)
+        means = totals / np.where(masses > 0, masses, 1)
         scale = self.estimate.theta[-1] if self.spec.n_variances else 1.0
         return masses, self._information(means) / scale
 
@@ -216,7 +227,9 @@ class IndexLeverage(Leverage):
         """
         exog, (masses, information) = self.spec.exog, self._masses
         covariance = self._covariance[: exog.shape[1]] @ contrasts.T
-        reach = np.ptp(exog, axis=0) @ np.abs(covariance) / (1 + self.spec.sample.is_panel)
+        sample = self.spec.sample
+        least, greatest = sample.extremes if exog is sample.exog else extremes_of(exog)
+        reach = (greatest - least) @ np.abs(covariance) / (1 + sample.is_panel)
         largest = (masses * information).max() * reach**2 / self._variances(contrasts)
         return ~(largest < 1 / FEW_EFFECTIVE)
 

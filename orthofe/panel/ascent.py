@@ -25,8 +25,8 @@ def climbed(blocks: Sequence[Block], mle: Modes, theta: Array) -> Array:
     here = height(theta)
     for _ in range(_STEPS):
         effects = mle.at(theta)
-        joints = ((b, b.joint_curvature(theta, effects[:, b.units], False)) for b in blocks)
-        score = np.sum([joint.theta_score @ b.weights for b, joint in joints], axis=0)
+        joints = (b.joint_curvature(theta, effects[:, b.units], False) for b in blocks)
+        score = np.sum([joint.theta_score for joint in joints], axis=0)
         step = invert_stacked(informations(blocks, theta, effects)[0][..., None])[..., 0] @ score
         if not step @ score > _NEAR * total_weight(blocks):
             break

@@ -15,6 +15,7 @@ import numpy as np
 from orthofe.arrays import (
     Array,
     apply_stacked,
+    as_slice,
     independent,
     is_huge,
     row_numbers,
@@ -37,8 +38,8 @@ _LARGE_SAMPLE, _SKETCH, _SKIPPED = 100_000, 12, 4
 class Curvature:
     """The log-likelihood around a block's p effects and, when joint, its k parameters.
 
-    ``information`` is (p, p, n), ``cross`` is (p, k, n), ``theta_score`` is (k, n), and
-    ``theta_information`` is (k, k), summed over the n units with their weights.
+    ``information`` is (p, p, n), ``cross`` is (p, k, n), ``theta_score`` is (k,), and
+    ``theta_information`` is (k, k), both summed over the n units with their weights.
     """
 
     score: Array
@@ -76,6 +77,11 @@ class Block(ABC):
         """Reads a column of the sample in the block's rows."""
         return Reader(self.rows)
 
+    @cached_property
+    def places(self) -> Any:
+        """`units`, as a slice if they are consecutive."""
+        return as_slice(self.units)
+
     @gathered
     def endog(self) -> Array:
         """The outcomes."""
@@ -106,7 +112,8 @@ class Block(ABC):
         for name in self.by_unit:
             if (array := getattr(self, name)) is not None:
                 setattr(part, name, array[..., which])
-        vars(part).pop("read", None)
+        for name in ("read", "places"):
+            vars(part).pop(name, None)
         return part
 
     def moved(self, shift: Array) -> Any:
@@ -145,9 +152,9 @@ class Block(ABC):
     def joint_curvature(self, theta: Array, effects: Array, observed: bool) -> Curvature:
         """Return scores and the observed or expected information, in effects and parameters."""
 
-    def cross_curvature(self, theta: Array, effects: Array) -> Curvature:
-        """Return at least the observed ``information`` and ``cross`` of `joint_curvature`."""
-        return self.joint_curvature(theta, effects, observed=True)
+    def cross_curvature(self, theta: Array, effects: Array, observed: bool = True) -> Curvature:
+        """Return at least the ``information`` and ``cross`` of `joint_curvature`."""
+        return self.joint_curvature(theta, effects, observed)
 
     @abstractmethod
     def row_scores(self, theta: Array, effects: Array) -> Array:
@@ -415,6 +422,10 @@ class Panel:
         """Return the sign of each masked row's index where the effects' MLE makes it infinite."""
         return np.zeros(len(rows))
 
+    def reads_effects(self, order: int) -> bool:
+        """Say whether the score of this order depends on where it is expanded."""
+        return True
+
     def metric(self, blocks: Sequence[Any], theta: Array) -> Array | None:
         """Return the solver's metric where it needs no first step."""
         return None
@@ -485,10 +496,10 @@ def total_weight(blocks: Sequence[Block]) -> float:
 
 def sketch(blocks: Sequence[Block]) -> list[Any]:
     """Return a small part of a large sample, for rough answers; else nothing."""
-    if total_rows(blocks) < _LARGE_SAMPLE:
+    if (rows := total_rows(blocks)) < _LARGE_SAMPLE:
         return []
     # Very small parts cost more in calls than in arithmetic, so of many blocks some are skipped.
-    every = _SKIPPED if len(blocks) >= _SKIPPED * _SKETCH else 1
+    every = _SKIPPED if len(blocks) >= _SKETCH and rows >= _SKIPPED * _SKETCH * _BLOCK_ROWS else 1
     widths = ((block, -(-len(block.units) * every // _SKETCH)) for block in blocks[::every])
     return [type(b)(b.panel, b.units[:width], b.rows[:, :width].copy()) for b, width in widths]
 

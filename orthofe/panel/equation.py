@@ -151,7 +151,7 @@ class PanelEquation(Equation):
             result = replace(result, information=variance, bread=bread)
         if panel.n_variances and (self.step.is_mle or equation.order >= 2):
             # Least-squares convention: the residual variance loses a degree for every parameter.
-            rows, effects = self.usage.rows.sum(), panel.ranks(self.usage.rows).sum()
+            rows, effects = np.count_nonzero(self.usage.rows), panel.ranks(self.usage.rows).sum()
             n_mean = len(theta) - panel.n_variances
             factor = (rows - effects * (equation.order >= 2)) / max(rows - effects - n_mean, 1)
             scale = np.full(len(theta), np.sqrt(factor))
@@ -164,7 +164,8 @@ class PanelEquation(Equation):
         if not isinstance(equation, ProjectedScore):
             return equation.diagnose(theta, result)
         found = self.panel.cautions(equation.order)
-        self.step.reference.at(theta)
+        if self.panel.reads_effects(equation.order):
+            self.step.reference.at(theta)
         if lost := int(
             (self.step.reference.unsettled & (self.panel.count(self.usage.rows) > 0)).sum()
         ):

@@ -124,7 +124,7 @@ def _derivatives(blocks: Sequence[Block], theta: Array, effects: Array) -> tuple
     for block in blocks:
         joint = block.joint_curvature(theta, effects[:, block.units], observed=False)
         cross, weights = joint.cross @ block.weights, block.weights
-        gradients.append(np.r_[joint.score @ weights, joint.theta_score @ weights])
+        gradients.append(np.r_[joint.score @ weights, joint.theta_score])
         own = joint.information @ weights
         hessians.append(np.block([[own, cross], [cross.T, joint.theta_information]]))
     return np.sum(gradients, axis=0), np.sum(hessians, axis=0)

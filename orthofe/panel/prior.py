@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -25,6 +24,8 @@ from orthofe.panel.modes import find_modes, pooled_fit, with_variances
 # The prior's variance is at least this share of the sampling variance of a typical unit's MLE.
 _FLOOR = 0.1
 _ROUNDS = 100
+# The entries of a run of units that stays in the cache, and the fewest units in one.
+_CACHED, _SHORTEST_RUN = 50_000, 1_000
 # Any prior is valid, so a large sample, where a round is costly, stops the EM early.
 _LARGE_SAMPLE, _TOLERANCE, _LOOSE_TOLERANCE = 5_000, 1e-6, 1e-2
 
@@ -34,13 +35,13 @@ class Prior:
     """A frozen prior, with the pilot theta and modes at which it was fitted.
 
     Its mean moves with theta so as to hold each unit's information-weighted mean index still.
-    ``slope`` is (p, k, units), and is read only as ``step @ slope`` and ``slope[..., units]``.
+    ``slope`` is (p, k, units).
     """
 
     theta: Array
     modes: Array
     mean: Array
-    slope: Any
+    slope: Array
     precision: Array
 
     def centre(self, theta: Array) -> Array:
@@ -136,30 +137,37 @@ def orthonormal(means: Array, sizes: Array, weights: Array) -> Array:
     return basis
 
 
-def _gather(panel: Panel, blocks: Sequence[Block], theta: Array, effects: Array) -> Curvature:
-    """Collect the blocks' expected curvature by unit, with theta's score summed."""
+def _gather(
+    panel: Panel, blocks: Sequence[Block], theta: Array, effects: Array, in_theta: bool = True
+) -> Curvature:
+    """Collect the blocks' expected curvature by unit and, if ``in_theta``, theta's own."""
     size, k = panel.n_effects, len(theta)
     whole = Curvature(np.zeros(effects.shape), np.zeros((size, *effects.shape)), None, 0.0)
     whole.cross, whole.theta_information = np.zeros((size, k, panel.n_units)), 0.0
     for block in blocks:
-        joint = block.joint_curvature(theta, effects[:, block.units], observed=False)
-        whole.score[:, block.units] = joint.score
-        whole.information[..., block.units] = joint.information
-        whole.cross[..., block.units] = joint.cross
-        whole.theta_score += joint.theta_score @ block.weights
-        whole.theta_information += joint.theta_information
+        curvature = block.joint_curvature if in_theta else block.cross_curvature
+        joint = curvature(theta, effects[:, block.places], False)
+        whole.score[:, block.places] = joint.score
+        whole.information[..., block.places] = joint.information
+        whole.cross[..., block.places] = joint.cross
+        if in_theta:
+            whole.theta_score += joint.theta_score
+            whole.theta_information += joint.theta_information
     return whole
 
 
 def _index_slope(panel: Panel, blocks: Sequence[Block], theta: Array, mean: Array) -> Array:
     # Taken at the prior mean, so that it does not depend on the unit's own outcomes.
-    joint = _gather(panel, blocks, theta, mean)
-    information, cross = np.nan_to_num(joint.information), np.nan_to_num(joint.cross)
-    typical = np.average(information, axis=-1, weights=panel.unit_weights)[..., None]
+    joint = _gather(panel, blocks, theta, mean, in_theta=False)
+    information, cross = joint.information, joint.cross
+    if not np.isfinite(information.sum() + cross.sum()):
+        information, cross = np.nan_to_num(information), np.nan_to_num(cross)
+    shares = panel.unit_weights / panel.unit_weights.sum()
+    typical = (information @ shares)[..., None]
     # A unit that barely determines its effects borrows the typical slope.
     weak = 1e-3 * ~independent(whitener(information - 1e-3 * typical)).all(axis=0)
-    borrowed = np.average(cross, axis=-1, weights=panel.unit_weights)[..., None]
-    return -apply_stacked(invert_stacked(information + weak * typical), cross + weak * borrowed)
+    cross[..., weak > 0] += 1e-3 * (cross @ shares)[..., None]
+    return apply_stacked(-invert_stacked(information + weak * typical), cross)
 
 
 def _clip(variance: Array, precision: Array, low: float, high: float) -> Array:
@@ -228,14 +236,14 @@ class Pilot:
             self.variance = 2 * np.linalg.inv(typical) + (deviation * self.weights) @ deviation.T
         precision = np.linalg.inv(self.variance)
         spread = invert_stacked(joint.information + precision[..., None])
-        spreads = [spread[..., block.units] for block in self.blocks]
+        spreads = [spread[..., block.places] for block in self.blocks]
         # The precision of a unit's own estimate around the prior mean.
         marginal = np.einsum("ij,jln,lmn->imn", precision, spread, joint.information)
         variances = self.panel.variances_in(self.theta)
         free = np.delete(np.arange(len(self.theta)), slice(None) if hold_theta else variances)
         n_free = len(free)
         pairs = zip(self.blocks if n_free else (), spreads)
-        laplace = sum(b.laplace_slope(self.theta, self.effects[:, b.units], s) for b, s in pairs)
+        laplace = sum(b.laplace_slope(self.theta, self.effects[:, b.places], s) for b, s in pairs)
         joint.theta_score += laplace
         steps, size = self._newton_step(joint, free, deviation, precision, spread, marginal)
         if np.any(laplace):
@@ -283,31 +291,32 @@ class Pilot:
         n_free, covariates, weights = len(free), self.covariates, self.weights
         # A slice spares a copy as large as the panel.
         cross = joint.cross[:, free if self.panel.n_trailing else slice(n_free)]
-        own_step = apply_stacked(spread, joint.score - precision @ deviation)
-        response, weighted = apply_stacked(spread, cross), covariates * weights
-
-        theta_block = joint.theta_information[np.ix_(free, free)] / self.total
-        theta_block = theta_block - sum((c * weights) @ r.T for c, r in zip(cross, response))
-        mixed = np.einsum("ij,jkr->kir", precision, response @ weighted.T)
-        mixed = mixed.reshape(n_free, self.coefficients.size)
-        prior_rows = [np.hstack([(weighted * m) @ covariates.T for m in row]) for row in marginal]
-        lower = np.hstack([mixed.T, np.vstack(prior_rows)])
-        hessian = np.vstack([np.hstack([theta_block, mixed]), lower])
-        gradient = np.r_[
-            joint.theta_score[free] / self.total
-            - np.einsum("ikn,in->k", cross, own_step * weights),
-            (precision @ (deviation + own_step) @ weighted.T).ravel(),
-        ]
+        pull = joint.score - precision @ deviation
+        own_step, size = apply_stacked(spread, pull), self.coefficients.size
+        hessian, gradient = np.zeros((n_free + size,) * 2), np.zeros(n_free + size)
+        hessian[:n_free, :n_free] = joint.theta_information[np.ix_(free, free)] / self.total
+        gradient[:n_free] = joint.theta_score[free] / self.total
+        for run in runs(len(weights), max(_CACHED // (n_free + size), _SHORTEST_RUN)):
+            own, basis, shares = cross[..., run], covariates[:, run], weights[run]
+            response = apply_stacked(spread[..., run] * shares, own)
+            hessian[:n_free, :n_free] -= sum(c @ r.T for c, r in zip(own, response))
+            mixed = np.einsum("ij,jkr->kir", precision, response @ basis.T)
+            hessian[:n_free, n_free:] += mixed.reshape(n_free, size)
+            rows = marginal[..., run] * shares
+            parts = [np.hstack([(basis * m) @ basis.T for m in row]) for row in rows]
+            hessian[n_free:, n_free:] += np.vstack(parts)
+            gradient[:n_free] -= sum(r @ p for r, p in zip(response, pull[:, run]))
+        hessian[n_free:, :n_free] = hessian[:n_free, n_free:].T
+        gradient[n_free:] = (precision @ ((deviation + own_step) * weights) @ covariates.T).ravel()
         diagonal = np.abs(np.diag(hessian))
         step = solve_scaled(hessian + np.diag(1e-12 * diagonal + (diagonal == 0)), gradient)
 
         theta_step = np.zeros(len(self.theta))
         theta_step[free] = step[:n_free]
         prior_step = step[n_free:].reshape(self.coefficients.shape)
-        pushed = apply_stacked(spread, precision @ prior_step @ covariates)
-        mode_step = (own_step + pushed - step[:n_free] @ response) * (weights > 0)
-        own = (own_step * (joint.score - precision @ deviation)).sum(axis=0) @ weights
-        return (theta_step, prior_step, mode_step), float(np.sqrt(np.abs(step @ gradient + own)))
+        pushed = apply_stacked(spread, precision @ prior_step @ covariates - step[:n_free] @ cross)
+        length = np.sqrt(np.abs(step @ gradient + (own_step * pull).sum(axis=0) @ weights))
+        return (theta_step, prior_step, (own_step + pushed) * (weights > 0)), float(length)
 
     def _advance(
         self, steps: tuple[Array, Array, Array], precision: Array, typical: Array
@@ -333,7 +342,7 @@ class Pilot:
     def _objective(self, precision: Array) -> float:
         deviation = self.effects - self.coefficients @ self.covariates
         fit = sum(
-            b.laplace_loglike(self.theta, self.effects[:, b.units], precision) @ b.weights
+            b.laplace_loglike(self.theta, self.effects[:, b.places], precision) @ b.weights
             for b in self.blocks
         )
         if self.panel.penalty is not None:

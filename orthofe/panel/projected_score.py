@@ -28,7 +28,9 @@ class ProjectedScore(Equation):
     def _pieces(self, theta: Array, in_step: bool) -> Iterator[tuple[Block, Array]]:
         """Yield the pieces with the effects, which may be found ``in_step`` to save a pass."""
         pairs: Iterator[tuple[Block, Array]]
-        if in_step and self.blocks is self.reference.blocks:
+        if not self.panel.reads_effects(self.order):
+            pairs = zip(self.blocks, repeat(self.reference.prior.modes))
+        elif in_step and self.blocks is self.reference.blocks:
             pairs = self.reference.walk(theta)
         else:
             pairs = zip(self.blocks, repeat(self.reference.at(theta)))
@@ -38,7 +40,7 @@ class ProjectedScore(Equation):
         if not self.panel.admissible(theta):
             return np.full(len(theta), np.nan)
         pieces = self._pieces(theta, in_step=True)
-        parts = [b.moment(theta, effects[:, b.units], self.order) for b, effects in pieces]
+        parts = [b.moment(theta, effects[:, b.places], self.order) for b, effects in pieces]
         return np.sum(parts, axis=0)
 
     def moved(self, shift: Array | None, units: Array | None = None) -> "ProjectedScore":
@@ -62,12 +64,14 @@ class ProjectedScore(Equation):
 
     def linearize(self, theta: Array) -> Linearization:
         scores, jacobians = np.zeros((len(theta), self.panel.n_units)), np.zeros((1, 1, 1))
+        moves = self.panel.reads_effects(self.order)
         for block, effects in self._pieces(theta, in_step=self.panel.huge):
-            units, tangent = block.units, self.reference.tangent_of(theta, block, effects)
+            units = block.places
+            tangent: Any = self.reference.tangent_of(theta, block, effects) if moves else None
             own, part = block.score_derivative(
                 theta, effects[:, units], tangent, self.order, self.metric
             )
-            scores[:, units] += own * block.weights
+            scores[:, units] += own * block.weights if self.panel.weighted else own
             jacobians = jacobians + part
         # A projected score keeps the information equality: its variance is minus its slope.
         information = -jacobians[-1] * self.panel.moment_scale(theta)
@@ -176,7 +180,7 @@ class Conditional(Equation):
         scores, information = np.zeros((len(theta), self.n_units)), np.zeros((1, 1, 1))
         for number, block in enumerate(self.blocks):
             residual, part = self._evaluate(number, theta, block.weight_powers())
-            scores[:, block.units] = block.regressors.by_unit(residual * block.weights)
+            scores[:, block.places] = block.regressors.by_unit(residual * block.weights)
             information = information + part
         return Linearization(scores.sum(axis=1), scores.T, -information[0], information[-1])
 

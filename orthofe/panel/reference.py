@@ -70,7 +70,7 @@ class Modes:
         guess, centre = modes + (theta - base) @ slope, self.prior.centre(theta)
         effects = centre.copy()
         for block in self.blocks:
-            units = block.units
+            units = block.places
             effects[:, units], settled = find_modes(
                 block, theta, guess[:, units], centre[:, units], self.prior.precision
             )
@@ -87,9 +87,9 @@ class Modes:
         """Return the effects' (p, k, units) derivative in theta."""
         effects = self.at(theta)
         if not (self._anchor_is_exact and np.array_equal(theta, self._anchor[0])):
-            slope = np.ascontiguousarray(self.prior.slope[..., np.arange(effects.shape[1])])
+            slope = self.prior.slope.copy()
             for block in self.blocks:
-                slope[..., block.units] = self._differentiate(theta, block, effects)
+                slope[..., block.places] = self._differentiate(theta, block, effects)
             self._anchor, self._anchor_is_exact = (theta.copy(), effects, slope), True
         return self._anchor[2]
 
@@ -97,12 +97,14 @@ class Modes:
         """Return the `tangent` of a block's units. A huge panel does not keep it for them all."""
         if block.panel.huge and self._rest_on(block):
             return self._differentiate(theta, block, effects)
-        return self.tangent(theta)[..., block.units]
+        return self.tangent(theta)[..., block.places]
 
     def _differentiate(self, theta: Array, block: Block, effects: Array) -> Array:
         precision = self.prior.precision
-        joint = block.cross_curvature(theta, effects[:, block.units])
-        push = np.tensordot(precision, self.prior.slope[..., block.units], 1) - joint.cross
+        joint = block.cross_curvature(theta, effects[:, block.places])
+        push = (
+            apply_stacked(precision[..., None], self.prior.slope[..., block.places]) - joint.cross
+        )
         return apply_stacked(invert_stacked(joint.information + precision[..., None]), push)
 
     def _rest_on(self, block: Block) -> bool:

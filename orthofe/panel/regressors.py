@@ -6,13 +6,13 @@ A product with a set of dummies then costs one pass over the rows, however many 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 
-from orthofe.arrays import Array, apply_stacked, invert_stacked
+from orthofe.arrays import Array, apply_stacked, as_slice, column_totals, invert_stacked
 from orthofe.panel.holding import Reader
 
 # Fewer dummies than this are as quick to multiply as they are.
@@ -34,7 +34,7 @@ def spread_over_rows(loadings: Array | None, effects: Array) -> Array:
 def gather(loadings: Array | None, values: Array) -> Array:
     """Return Z'values, as (p, ..., units), for any (..., rows, units) array."""
     if loadings is None:
-        return values.sum(axis=-2)[None]
+        return (np.ones(values.shape[-2]) @ values)[None]
     return np.einsum("ptn,...tn->p...n", loadings, values)
 
 
@@ -92,6 +92,7 @@ class Columns:
         coded = [j for members in sets for j in members]
         self.dense_at = np.delete(np.arange(len(columns)), np.array(coded, dtype=int))
         self.coded_at = np.r_[coded, len(columns) : self.size].astype(int)
+        self.places = as_slice(self.dense_at), as_slice(self.coded_at)
         self._given = columns
         count, kind = len(self.coded_at), np.min_scalar_type(len(self.coded_at))
         self.codes, numbers = [], iter(range(count))
@@ -110,13 +111,11 @@ class Columns:
     def unit_totals(self, units: Array, n_units: int) -> Array:
         """Sum every column within units, as (k, units)."""
         totals, count = np.zeros((self.size, n_units)), len(self.coded_at)
-        for j, column in zip(self.dense_at, self.dense):
-            totals[j] = np.bincount(units, column, n_units)
+        totals[self.places[0]] = column_totals(units, self.dense, n_units)
         for codes in self.codes:
             cells = codes.astype(np.intp) * n_units + units
             counts = np.bincount(cells, minlength=(count + 1) * n_units).reshape(-1, n_units)
-            for j, row in zip(self.coded_at, counts):
-                totals[j] += row
+            totals[self.places[1]] += counts[:-1]
         return totals
 
     @cached_property
@@ -134,18 +133,32 @@ class Columns:
         ``constant`` is the combination of the loadings that equals one.
         """
         dense = np.empty((len(self.dense), *read.rows.shape))
-        for column, level, out in zip(self.dense, levels[self.dense_at], dense):
+        for column, level, out in zip(self.dense, levels[self.places[0]], dense):
             np.subtract(read(column), level, out=out)
         codes = [_shared_if_alike(read(one), len(self.coded_at)) for one in self.codes]
-        shift = -constant[:, None, None] * levels[self.coded_at]
-        return Regressors(self, dense, codes, shift, loadings)
+        # In a balanced panel all units have the same shares, and one copy serves them.
+        shares = levels[self.places[1]]
+        shift = -constant[:, None, None] * (shares[:, :1] if _is_shared(shares) else shares)
+        whole = np.broadcast_to(shift, (len(constant), *shares.shape))
+        return Regressors(self, dense, codes, whole, loadings)
+
+
+def _is_shared(values: Array) -> bool:
+    return bool((values == values[:, :1]).all())
+
+
+def _over_units(values: Array, shift: Array) -> Array:
+    """Return (..., units) values times a (columns, units) shift's transpose."""
+    if shift.strides[-1]:
+        return values @ shift.T
+    return np.multiply.outer(values.sum(axis=-1), shift[:, 0])
 
 
 def _shared_if_alike(codes: Array, none: int) -> Array:
     """Keep one unit's codes if all share them and none repeats, as in a balanced panel."""
     codes = np.ascontiguousarray(codes)
     first = codes[:, 0][codes[:, 0] != none]
-    alike = (codes == codes[:, :1]).all() and len(set(first.tolist())) == len(first)
+    alike = _is_shared(codes) and len(set(first.tolist())) == len(first)
     return codes[:, 0].astype(np.intp) if alike else codes
 
 
@@ -162,6 +175,7 @@ class Regressors:
     codes: Sequence[Array]
     shift: Array
     loadings: Array | None
+    _last: list[Any] = field(default_factory=list, init=False, repr=False)
 
     def select(self, which: Any) -> Regressors:
         """Return the regressors of some of the units."""
@@ -184,15 +198,18 @@ class Regressors:
         return whole
 
     def times(self, theta: Array) -> Array:
-        """Return X theta."""
-        shape = self.dense.shape[1:]
-        if not self.codes:
-            return (theta @ flatten(self.dense)).reshape(shape)
-        index = (theta[self.layout.dense_at] @ flatten(self.dense)).reshape(shape)
-        coefficients = np.append(theta[self.layout.coded_at], 0.0)
+        """Return X theta, read-only. The last is kept, since each theta is visited often."""
+        for known, index in self._last:
+            if np.array_equal(known, theta):
+                return index
+        dense, coded = (theta[places] for places in self.layout.places)
+        index = (dense @ flatten(self.dense)).reshape(self.dense.shape[1:])
         for codes in self.codes:
-            index += coefficients.take(codes).reshape(len(codes), -1)
-        index += spread_over_rows(self.loadings, coefficients[:-1] @ self.shift)
+            index += np.append(coded, 0.0).take(codes).reshape(len(codes), -1)
+        if self.codes:
+            shift = self.shift if self.shift.strides[-1] else self.shift[..., :1]
+            index += spread_over_rows(self.loadings, coded @ shift)
+        index.flags.writeable, self._last[:] = False, [(theta.copy(), index)]
         return index
 
     def by_unit(self, values: Array) -> Array:
@@ -200,28 +217,25 @@ class Regressors:
         dense = np.einsum("ktn,...tn->...kn", self.dense, values)
         if not self.codes:
             return dense
-        coded = self._dummies_by_unit(values)
-        for shift, sums in zip(self.shift, gather(self.loadings, values)):
-            coded += shift * sums[..., None, :]
-        whole = np.empty((*dense.shape[:-2], self.layout.size, dense.shape[-1]))
-        whole[..., self.layout.dense_at, :], whole[..., self.layout.coded_at, :] = dense, coded
-        return whole
+        pairs = zip(self.shift, gather(self.loadings, values))
+        coded = reduce(np.add, (shift * sums[..., None, :] for shift, sums in pairs))
+        return self._joined(dense, self._add_dummies(coded, values))
 
     def total(self, values: Array) -> Array:
         """Return X'values, summed over the units, for one (rows, units) array."""
         total = np.empty(self.layout.size)
         total[self.layout.dense_at] = flatten(self.dense) @ values.ravel()
         if self.codes:
-            shifted = sum(s @ sums for s, sums in zip(self.shift, gather(self.loadings, values)))
-            total[self.layout.coded_at] = self._dummy_totals(values[None])[0] + shifted
+            sums = gather(self.loadings, values[None])
+            total[self.layout.coded_at] = self._coded_totals(values[None], sums)[0]
         return total
 
     def plus(self, change: Array) -> Regressors:
         """Return X + Z change, for a (p, k, units) array."""
         if not self.codes:
             return replace(self, dense=self.dense + spread_over_rows(self.loadings, change))
-        dense = self.dense + spread_over_rows(self.loadings, change[:, self.layout.dense_at])
-        return replace(self, dense=dense, shift=self.shift + change[:, self.layout.coded_at])
+        dense = self.dense + spread_over_rows(self.loadings, change[:, self.layout.places[0]])
+        return replace(self, dense=dense, shift=self.shift + change[:, self.layout.places[1]])
 
     def net(self, weights: Array) -> Regressors:
         """Return X less its weighted least-squares fit on the loadings."""
@@ -229,62 +243,82 @@ class Regressors:
         inverse = invert_stacked(gather(self.loadings, weighted))
         return self.plus(apply_stacked(-inverse, self.by_unit(weighted)))
 
-    def gram(self, weights: Array) -> Array:
+    def gram(self, weights: Array | None = None) -> Array:
         """Return X' diag(weights) X, summed over the units."""
         return self.cross(self, weights)
 
-    def cross(self, other: Regressors, weights: Array) -> Array:
+    def sums_and_gram(self, weights: Array) -> tuple[Array, Array]:
+        """Return each unit's Z' diag(weights) X, and `gram`, from one pass."""
+        weighted = _Weighted(self, weights)
+        return self._joined(weighted.dense, weighted.coded), self._cross(self, weighted)
+
+    def cross(self, other: Regressors, weights: Array | None) -> Array:
         """Return X' diag(weights) other, summed over units; the two differ by `plus` alone."""
-        weighted = self.dense * weights
-        dense = _products(flatten(weighted), flatten(other.dense), symmetric=other is self)
+        return self._cross(other, _Weighted(self, weights))
+
+    def _joined(self, dense: Array, coded: Array) -> Array:
+        """Put (..., columns, units) arrays for the two kinds of column in theta's order."""
         if not self.codes:
             return dense
-        mixed = other._coded_totals(weighted)
-        back = mixed if other is self else self._coded_totals(other.dense * weights)
-        coded, loaded = self._dummy_gram(weights), times_loadings(self.loadings, weights)
-        sums = self._dummies_by_unit(loaded)
-        moved = sums + apply_stacked(gather(self.loadings, loaded), other.shift)
-        for left, right, own, whole in zip(self.shift, other.shift, sums, moved):
-            coded += own @ right.T + left @ whole.T
+        whole = np.empty((*dense.shape[:-2], self.layout.size, dense.shape[-1]))
+        whole[..., self.layout.places[0], :], whole[..., self.layout.places[1], :] = dense, coded
+        return whole
+
+    def _cross(self, other: Regressors, own: _Weighted) -> Array:
+        # The other side goes first, so that one weighted copy is held at a time.
+        back: Any = None
+        if self.codes and other is not self:
+            back, half = self._against(_Weighted(other, own.weights))
+        dense = _products(flatten(own.rows), flatten(other.dense), symmetric=other is self)
+        if not self.codes:
+            return dense
+        mixed, own_half = other._against(own)
+        if other is self:
+            back, half = mixed, own_half
+        coded = self._dummy_gram(own.by_row) + own_half + half.T
         product = np.empty((self.layout.size,) * 2)
         first, second = self.layout.dense_at, self.layout.coded_at
         product[first[:, None], first], product[first[:, None], second] = dense, mixed
         product[second[:, None], first], product[second[:, None], second] = back.T, coded
         return product
 
+    def _against(self, other: _Weighted) -> tuple[Array, Any]:
+        """Multiply into the coded columns another's dense ones, and half its coded ones' terms."""
+        halves = map(_over_units, (other.dummies + other.coded) / 2, self.shift)
+        return self._coded_totals(other.rows, other.dense), sum(halves)
+
     def _by_row(self, codes: Array) -> Array:
         return np.broadcast_to(codes.reshape(len(codes), -1), self.dense.shape[1:])
 
-    def _coded_totals(self, values: Array) -> Array:
-        """Multiply (m, rows, units) values into the coded columns, as (m, columns)."""
-        totals = self._dummy_totals(values)
-        for shift, sums in zip(self.shift, gather(self.loadings, values)):
-            totals += sums @ shift.T
-        return totals
+    def _coded_totals(self, values: Array, sums: Array) -> Array:
+        """Multiply (m, rows, units) values, with these Z'values, into the coded columns."""
+        return self._dummy_totals(values) + sum(map(_over_units, sums, self.shift))
 
     def _dummy_totals(self, values: Array) -> Array:
         size = len(self.layout.coded_at) + 1
         totals = np.zeros((len(values), size))
         for codes in self.codes:
             if codes.ndim == 1:
-                totals[:, codes] += values.sum(axis=-1)
+                totals[:, codes] += values @ np.ones(values.shape[-1])
                 continue
             flat = codes.ravel().astype(np.intp)
             for total, one in zip(totals, values):
                 total += np.bincount(flat, one.ravel(), size)
         return totals[:, :-1]
 
-    def _dummies_by_unit(self, values: Array) -> Array:
-        size, width = len(self.layout.coded_at) + 1, values.shape[-1]
-        sums = np.zeros((*values.shape[:-2], size, width))
+    def _add_dummies(self, sums: Array, values: Array) -> Array:
+        """Add each unit's dummies times (..., rows, units) values to (..., columns, units) sums."""
+        size, width = sums.shape[-2:]
         for codes in self.codes:
             if codes.ndim == 1:
-                sums[..., codes, :] += values
+                rows = np.flatnonzero(codes < size)
+                sums[..., as_slice(codes[rows]), :] += values[..., as_slice(rows), :]
                 continue
             cells = (codes.astype(np.intp) * width + np.arange(width)).ravel()
-            for total, one in zip(sums.reshape(-1, size * width), values.reshape(-1, len(cells))):
-                total += np.bincount(cells, one, size * width)
-        return sums[..., :-1, :]
+            for at in np.ndindex(sums.shape[:-2]):
+                counted = np.bincount(cells, values[at].ravel(), (size + 1) * width)
+                sums[at] += counted[:-width].reshape(size, width)
+        return sums
 
     def _dummy_gram(self, weights: Array) -> Array:
         size = len(self.layout.coded_at) + 1
@@ -295,6 +329,40 @@ class Regressors:
                 gram += np.bincount(cells.ravel(), weights.ravel(), size**2).reshape(size, size)
         gram = gram[:-1, :-1]
         return gram + gram.T + np.diag(self._dummy_totals(weights[None])[0])
+
+
+@dataclass(frozen=True)
+class _Weighted:
+    """The dense columns times ``weights``, and (p, columns, units) sums of Z'W times columns."""
+
+    regressors: Regressors
+    weights: Array | None
+
+    @cached_property
+    def by_row(self) -> Array:
+        return np.ones(self.regressors.dense.shape[1:]) if self.weights is None else self.weights
+
+    @cached_property
+    def rows(self) -> Array:
+        dense = self.regressors.dense
+        return dense if self.weights is None else dense * self.weights
+
+    @cached_property
+    def dense(self) -> Array:
+        return gather(self.regressors.loadings, self.rows)
+
+    @cached_property
+    def _loaded(self) -> Array:
+        return times_loadings(self.regressors.loadings, self.by_row)
+
+    @cached_property
+    def dummies(self) -> Array:
+        return self.regressors._add_dummies(np.zeros(self.regressors.shift.shape), self._loaded)
+
+    @cached_property
+    def coded(self) -> Array:
+        own = self.regressors
+        return self.dummies + apply_stacked(gather(own.loadings, self._loaded), own.shift)
 
 
 def _products(left: Array, right: Array, symmetric: bool) -> Array:

@@ -11,7 +11,6 @@ from orthofe.crossed.connection import connection_notes
 from orthofe.estimation.covariance import Sandwich
 from orthofe.estimation.fitting import Average, Estimate, Solution
 from orthofe.factors.effects import FactorEffects
-from orthofe.identify.screen import effect_design
 from orthofe.inference.fit import Fit, repair_cautions
 from orthofe.partitioned import sums
 from orthofe.partitioned.part import Part
@@ -156,7 +155,7 @@ def whole_record(fit: WholeFit, pilot: Record) -> Record:
     kept -= {*fit.whole.solution.warnings, *fit.cautions(covariance)}
     of_rows = {*spec.notes, *fit.estimate.usage.notes}
     if not (sample := spec.sample).is_panel:
-        of_rows |= {*connection_notes(effect_design(sample), [ids.name for ids in sample.factors])}
+        of_rows |= {*connection_notes(sample.effect_design(), [ids.name for ids in sample.factors])}
     clusters = fit.counted_clusters if fit.has_all_clusters(covariance) else None
     studies = studies_of_terms(spec, clusters, named("event"))
     if isinstance(structure := fit.problem.structure, FactorEffects):

@@ -11,7 +11,6 @@ from orthofe.crossed.connection import connection_notes
 from orthofe.engine.threads import one_blas_thread
 from orthofe.estimation.covariance import Sandwich
 from orthofe.estimation.fitting import Solution
-from orthofe.identify.screen import effect_design
 from orthofe.inference.fit import Fit
 from orthofe.inference.other_orders import working_order
 from orthofe.results.checks.instruments import diagnose
@@ -57,7 +56,7 @@ def record_of(fit: Fit, tally: Mapping[tuple[str, str], int] | None = None) -> R
 
     nobs, n_groups, dropped, counts, notes = describe_tally(tally or tally_of(fit))
     if not sample.is_panel:
-        notes += connection_notes(effect_design(sample), [ids.name for ids in sample.id_sets])
+        notes += connection_notes(sample.effect_design(), [ids.name for ids in sample.id_sets])
     facts = [
         ("Dep. Variable", sample.endog_name),
         ("Order", str(spec.order)),
@@ -118,9 +117,10 @@ def record_of(fit: Fit, tally: Mapping[tuple[str, str], int] | None = None) -> R
 def tally_of(fit: Fit) -> dict[tuple[str, str], int]:
     """Count rows and levels, by kind and name. In a panel, each count is a sum over units."""
     sample, usage = fit.spec.sample, fit.estimate.usage
-    used = slice(None) if usage.rows.all() else usage.rows
-    tally = {("used", ""): int(usage.rows.sum())}
-    tally |= {("levels", ids.name): n_levels(ids.codes[used]) for ids in sample.id_sets}
+    tally = {("used", ""): (count := int(np.count_nonzero(usage.rows)))}
+    for ids in sample.id_sets:
+        whole = count == len(sample)
+        tally["levels", ids.name] = len(ids.labels) if whole else n_levels(ids.codes[usage.rows])
     tally |= {("dropped", reason): count for reason, count in sample.dropped.items()}
     for reason, rows in usage.dropped.items():
         tally["left out", reason] = int(rows.sum())

@@ -148,7 +148,7 @@ def build_sample(request: Request) -> Sample:
         columns = {name: column[keep].reset_index(drop=True) for name, column in columns.items()}
         extras = {name: column[keep] for name, column in extras.items()}
 
-    count = int(keep.sum())
+    count = int(np.count_nonzero(keep))
     outcome = outcome_design.evaluate(columns, count)
     trials = read_trials(extras["trials"]) if "trials" in extras else None
     endog, notes = read_outcome(outcome, request.outcome_name, request.kind, trials)
@@ -264,6 +264,9 @@ def _mask(
         raise OrthoError("subset selects no rows.")
     if lacking is not None and not (keep := _drop(keep, lacking, NO_NEIGHBOUR, dropped)).any():
         raise OrthoError("No row has all the formula's lags and leads. Use fewer, or shorter ones.")
+    flags = [(name, flag) for name, flag in flags if flag.any()]
+    if not flags:
+        return keep, dropped
     counts = {name: int(count) for name, flag in flags if (count := (flag & keep).sum())}
     absent = np.any([flag for _, flag in flags], axis=0)
     where = ", ".join(f"{name!r} ({count:,} rows)" for name, count in counts.items())
@@ -419,7 +422,8 @@ def _checked(sample: Sample, missing: str) -> Sample:
         terms.append((" + ".join(sample.offset_design.names), sample.offset))
     if sample.controls is not None:
         terms.append(("controls", abs(sample.controls) @ np.ones(sample.controls.shape[1])))
-    every = chain(terms[:1], zip(sample.names, sample.exog.T), terms[1:])
+    wild = np.flatnonzero(~np.isfinite(sample.extremes).all(axis=0))
+    every = chain(terms[:1], ((sample.names[j], sample.exog[:, j]) for j in wild), terms[1:])
     suspects = [(name, values) for name, values in every if not np.isfinite(values).all()]
     for name, values in suspects:
         check_finite(values, name)

@@ -266,17 +266,22 @@ def _lagged_outcomes(sample: Sample) -> list[str]:
     if not sample.factors or (sample.calendar and sample.calendar.past_outcomes):
         return []
     units = sample.unit.codes
-    rows = np.flatnonzero(units <= units.max() * _LAG_ROWS / len(units))
+    rows = np.flatnonzero(units <= units.max() * _LAG_ROWS // len(units))
     units, endog = units[rows], sample.endog[rows]
-    outcomes = np.unique(endog)
+    outcomes = np.sort(endog)
+
+    def among_outcomes(values: Array) -> float:
+        nearest = outcomes.take(outcomes.searchsorted(values), mode="clip")
+        return np.count_nonzero(nearest == values) / len(values)
+
     # A factor's dummies look like binary outcomes, and there may be hundreds.
     dummies = {name for names in sample.terms.values() if len(names) > 1 for name in names}
     suspects = {
-        name: values
+        name: column[rows]
         for name, column in zip(sample.names, sample.exog.T)
         if name not in dummies
-        if np.isin((values := column[rows])[:200], outcomes).mean() > 0.4
-        or np.isin(np.expm1(np.minimum(values[:200], 30)).round(6), outcomes).mean() > 0.9
+        if among_outcomes(values := column[rows[:200]]) > 0.4
+        or among_outcomes(np.expm1(np.minimum(values, 30)).round(6)) > 0.9
     }
     if not suspects:
         return []

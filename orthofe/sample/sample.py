@@ -1,17 +1,20 @@
 """The checked arrays that a model is fitted to."""
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from orthofe.arrays import Array
-from orthofe.columns.frame import frame_of, is_bulky, read_column
+from orthofe.arrays import Array, extremes_of
+from orthofe.columns.frame import MANY_CELLS, frame_of, is_bulky, read_column
 from orthofe.columns.ids import Ids
 from orthofe.columns.time import TIME_NAMES
+from orthofe.crossed.algebra import EffectDesign
 from orthofe.engine.mixed import MixedMatrix, rows_of
 from orthofe.formula.design import Design
 from orthofe.sample.calendar import Calendar
@@ -134,6 +137,24 @@ class Sample:
         """The factors, then a network's nodes."""
         return [*self.factors, *([self.dyads] if self.dyads else [])]
 
+    @cached_property
+    def extremes(self) -> Array:
+        """The (2, columns) least and greatest values of the regressors; NaN if any is."""
+        return extremes_of(self.exog)
+
+    @cached_property
+    def _effect_design(self) -> EffectDesign:
+        dyads = None if self.dyads is None else (self.dyads.codes[:, 0], self.dyads.codes[:, 1])
+        leader = next((j for j, ids in enumerate(self.factors) if ids is self.unit), None)
+        return EffectDesign(
+            [ids.codes for ids in self.factors], dyads, self.controls, leader=leader
+        )
+
+    def effect_design(self) -> EffectDesign:
+        """Return the matrix that intercept effects and controls multiply."""
+        # What a copy works out for each row goes when its user is done.
+        return copy(self._effect_design)
+
     @property
     def index(self) -> pd.Index:
         """The user's labels for the rows."""
@@ -193,7 +214,8 @@ class Sample:
     def without_copies(self) -> "Sample":
         """Return the sample with one array for each regressor that is also a column of the data."""
         frame, design = self.frame, self.design
-        if design is None or not (is_bulky(frame) and self._is_whole and frame.columns.is_unique):
+        large = frame.size > MANY_CELLS and is_bulky(frame)
+        if design is None or not (large and self._is_whole and frame.columns.is_unique):
             return self
         columns = {name: column.array for name, column in frame.items()}
         for name, values in zip(self.names, self.exog.T):
@@ -211,7 +233,8 @@ class Sample:
 
     def state(self) -> dict[str, Any]:
         """Return plain data for saving."""
-        state: dict[str, Any] = dict(vars(self), factors=[vars(factor) for factor in self.factors])
+        state = {name: vars(self)[name] for name in self.__dataclass_fields__}
+        state["factors"] = [vars(factor) for factor in self.factors]
         state |= {name: state[name] and vars(state[name]) for name in (*_OPTIONAL_IDS, "calendar")}
         if isinstance(self.exog, MixedMatrix):
             state["exog"] = self.exog.state()

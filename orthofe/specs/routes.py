@@ -127,6 +127,8 @@ _MANY_LEVELS, _MANY_ENTRIES = 100, 30_000_000
 # Periods are few if they are at most so many, with so many rows each. Their noise stays in
 # order="full", so tetrads are preferred unless there are so many units for each.
 _MOST_PERIODS, _FEWEST_ROWS, _UNITS_PER_PERIOD = 500, 20, 5
+# From so many rows, least squares and Poisson are quicker as a panel beside their periods.
+QUICKER_ROWS = 100_000
 # A design is sparse from this forecast of the bias that the correction leaves. The exact projection
 # then serves it, if the units times the square of the other levels are affordable.
 _SPARSE, _AFFORDABLE = 0.35, 1e9
@@ -148,7 +150,7 @@ class Case:
     summed : bool
         Whether the fit must be a sum over units, as it is on partitions.
     bulky : bool
-        Whether the sample is so long, or has so many dummies, that memory decides.
+        Whether the sample is so long, or has so many dummies, that time or memory decides.
     sparseness : callable
         Forecasts the bias, in standard errors, that the correction leaves.
     lopsided : callable

@@ -15,7 +15,11 @@ from orthofe.columns import frame
 
 @pytest.fixture
 def bulky(monkeypatch):
-    return lambda: monkeypatch.setattr(frame, "BULKY_ROWS", 1)
+    def lower_the_limits():
+        monkeypatch.setattr(frame, "BULKY_ROWS", 1)
+        monkeypatch.setattr("orthofe.sample.sample.MANY_CELLS", 1)
+
+    return lower_the_limits
 
 
 def test_the_copy_keeps_every_type(bulky):

@@ -58,6 +58,7 @@ def test_a_prior_begun_on_a_part_serves_a_column_that_the_part_lacks(monkeypatch
 
 
 def test_a_fit_keeps_no_second_copy_of_the_regressors(monkeypatch):
+    monkeypatch.setattr(blocks, "_BLOCK_ROWS", 4_000)
     data = make_panel("logit", 6_000, [20])
     names = [f"x{j}" for j in range(12)]
     data[names] = np.random.default_rng(0).normal(size=(len(data), len(names)))

@@ -174,4 +174,5 @@ def test_every_field_that_is_saved_is_listed():
     }
     assert parts.keys() == saving.KEYS.keys()
     for part, value in parts.items():
-        assert saving.saved(part, vars(value)).keys() == vars(value).keys(), part
+        fields = getattr(value, "__dataclass_fields__", vars(value))
+        assert saving.saved(part, vars(value)).keys() == fields.keys(), part

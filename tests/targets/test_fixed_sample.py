@@ -17,7 +17,7 @@ def test_a_linear_model_keeps_only_the_noise_in_its_coefficients():
     slopes = np.array([1, data.z.mean(), 0])
     fixed = result.get_margeff(variables="x", sampling=False)
     assert fixed.bse["x"] == pytest.approx(np.sqrt(slopes @ result.cov_params() @ slopes))
-    assert fixed.params["x"] == result.get_margeff().params["x"]
+    assert fixed.params["x"] == pytest.approx(result.get_margeff().params["x"], rel=1e-14)
 
 
 @pytest.mark.parametrize("right", ["+ C(t) | id", "| id + t"])

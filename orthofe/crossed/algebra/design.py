@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import combinations
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from orthofe.arrays import Array, each_column, n_levels, runs
+from orthofe.arrays import Array, each_column, n_levels, occurring, runs
 from orthofe.crossed.algebra.arrow import (
     Arrow,
     ArrowInverse,
@@ -23,6 +23,17 @@ from orthofe.crossed.algebra.assembly import Pattern, accumulate, indicator_matr
 from orthofe.crossed.algebra.sets import Layout, label_nodes
 
 _CHUNK = 4_000_000
+
+
+def _shared(find: Callable[[Any], Any]) -> Any:
+    """Make a cached property that a design's copies share."""
+
+    def read(design: Any) -> Any:
+        if find.__name__ not in design._shared:
+            design._shared[find.__name__] = find(design)
+        return design._shared[find.__name__]
+
+    return property(read, doc=find.__doc__)
 
 
 class EffectDesign:
@@ -77,6 +88,7 @@ class EffectDesign:
         # The levels of the leading factor, and all the other columns.
         self.n_leading, self.n_others = self.n_columns - len(self.head), len(self.head)
         self._last_subset: tuple[Array, EffectDesign] | None = None
+        self._shared: dict[str, Any] = {}
 
     def columns(self, position: int) -> slice:
         """Return the columns of one set."""
@@ -172,7 +184,7 @@ class EffectDesign:
         others = [position for position in range(len(self.coded)) if position != self.leader]
         return _slots_of([self.coded[j] for j in others], [self.sizes[j] for j in others])
 
-    @cached_property
+    @_shared
     def labels(self) -> Array:
         """A label for the connected set of each factor's level and node."""
         width, slots = self.n_coded - self.n_leading, self.head_slots
@@ -185,14 +197,14 @@ class EffectDesign:
         head = label_nodes([(hubs, slot) for slot in slots], width)
         return self.join(np.r_[head, width + np.arange(self.n_leading)][partners], head)
 
-    @cached_property
+    @_shared
     def n_sets(self) -> int:
         """The number of connected sets that have rows; controls connect nothing."""
         if not self.coded:
             return 1
-        return n_levels(self.labels[np.flatnonzero(np.bincount(self.coded[0][0]))])
+        return n_levels(self.labels[np.flatnonzero(occurring(self.coded[0][0]))])
 
-    @cached_property
+    @_shared
     def layout(self) -> Layout:
         """How `gram` is stored: set by set, unless controls tie the sets together."""
         if self.controls is not None or not self.n_others or self.n_sets < 2:
@@ -233,9 +245,14 @@ class EffectDesign:
             head[coded:, coded:] = dense(self.controls.T @ weighted) / 2
         return Arrow(totals[self.shaft], wing, head + head.T)
 
-    @cached_property
+    @_shared
     def spanning(self) -> Array:
-        """Columns of the head that, with the leading factor, span Z; it needs `gram`."""
+        """Columns of the head that, with the leading factor, span Z; it may need `gram`."""
+        if len(self.coded) == len(self.factors) == 2 and self.controls is None:
+            # Two factors lose just the last level of each connected set.
+            levels = np.flatnonzero(occurring(self.head_slots[0]))[::-1]
+            last = np.unique(self.labels[self.head[levels]], return_index=True)[1]
+            return np.delete(levels, last)[::-1]
         return np.sort(ArrowInverse(self.gram(np.ones(self.n_rows))).factor.kept)
 
     def quadratic(self, matrix: Arrow) -> Array:

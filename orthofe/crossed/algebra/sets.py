@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from orthofe.arrays import Array, runs
+from orthofe.arrays import Array, occurring, runs
 from orthofe.crossed.algebra.blocks import BlockDiagonal, Groups
 
 _SAMPLED_EDGES = 8
@@ -21,7 +21,7 @@ def label_nodes(pairs: Sequence[tuple[Array, ...]], size: int) -> Array:
         if len(tails) and tails.min() == tails.max():
             # In a balanced panel all edges meet at one node.
             joined = np.zeros(size, dtype=bool)
-            joined[labels[np.flatnonzero(np.bincount(heads))]] = joined[labels[tails[0]]] = True
+            joined[labels[np.flatnonzero(occurring(heads))]] = joined[labels[tails[0]]] = True
             labels = np.where(joined[labels], labels[tails[0]], labels)
             continue
         if len(tails) > 2 * sampled:

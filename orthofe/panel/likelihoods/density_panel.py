@@ -103,7 +103,7 @@ class DensityBlock(Block):
             theta_information += np.diag(idle) * self.weights.sum()
         scores = self.row_scores(theta, effects).sum(axis=1)
         own, cross = second[:size, :size], second[:size, size:]
-        theta_score = scores[size:] + self.panel.pull(theta)
+        theta_score = (scores[size:] + self.panel.pull(theta)) @ self.weights
         return Curvature(scores[:size], own, None, theta_score, cross, theta_information)
 
     def row_scores(self, theta: Array, effects: Array) -> Array:

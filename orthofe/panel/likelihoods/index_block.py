@@ -35,6 +35,8 @@ class IndexBlock(Block):
 
     by_unit = (*Block.by_unit, "offset", "loadings", "spread")
     panel: Any
+    # Whether `within_gram` costs nothing.
+    knows_gram = False
 
     def __init__(self, panel: Any, units: Array, rows: Array) -> None:
         super().__init__(panel, units, rows)
@@ -52,7 +54,7 @@ class IndexBlock(Block):
     def regressors(self) -> Regressors:
         """The regressors, less the units' levels."""
         panel = self.panel
-        levels = panel.levels.take(self.units, axis=1)
+        levels = panel.levels[:, self.places]
         return panel.layout.take(self.read, levels, self.loadings, panel.constant)
 
     @property
@@ -87,6 +89,17 @@ class IndexBlock(Block):
         """Take the least-squares fit on the loadings out of a (..., rows, units) array."""
         inverse = invert_stacked(self.spread * len(self.rows))
         return values - self.spread_over_rows(apply_stacked(inverse, self.gather(values)))
+
+    def net_regressors(self, weights: Array | None = None) -> Regressors:
+        """Return the regressors less their fit on the loadings, under any weights of the rows."""
+        if weights is None and self.loadings is None and self.panel.is_centred_on(self):
+            return self.regressors
+        return self.regressors.net(np.ones(self.rows.shape) if weights is None else weights)
+
+    def within_gram(self) -> Array:
+        """Return the regressors' cross-product net of the effects, with the units' weights."""
+        weights = np.broadcast_to(self.weights, self.rows.shape) if self.panel.weighted else None
+        return self.net_regressors().gram(weights)
 
     def effects_fit(self, scores: Array, information: Array) -> Array:
         """Return the change in the index from a row-weighted scoring step in the effects."""
@@ -128,21 +141,27 @@ class IndexBlock(Block):
     def curvature(self, theta: Array, effects: Array) -> Curvature:
         return self.effects_curvature(*self.row_curvature(theta, effects, observed=True))
 
-    def _with_cross(self, theta: Array, first: Array, second: Array, observed: bool) -> Curvature:
-        joint = self.effects_curvature(first, second)
-        joint.cross = self.regressors.by_unit(times_loadings(self.loadings, second))
+    def _with_cross(self, theta: Array, joint: Curvature, observed: bool) -> Curvature:
+        """Complete ``cross`` for any parameters that are not coefficients."""
         return joint
 
-    def cross_curvature(self, theta: Array, effects: Array) -> Curvature:
-        return self._with_cross(theta, *self.row_curvature(theta, effects, True), True)
+    def cross_curvature(self, theta: Array, effects: Array, observed: bool = True) -> Curvature:
+        first, second = self.row_curvature(theta, effects, observed)
+        joint = self.effects_curvature(first, second)
+        joint.cross = self.regressors.by_unit(times_loadings(self.loadings, second))
+        return self._with_cross(theta, joint, observed)
 
     def joint_curvature(self, theta: Array, effects: Array, observed: bool) -> Curvature:
         first, second = self.row_curvature(theta, effects, observed)
-        joint = self._with_cross(theta, first, second, observed)
-        joint.theta_score = self.regressors.by_unit(first)
-        weighted = second * self.weights if self.panel.weighted else second
-        joint.theta_information = self.regressors.gram(weighted)
-        return joint
+        joint, regressors = self.effects_curvature(first, second), self.regressors
+        if self.panel.weighted:
+            joint.cross = regressors.by_unit(times_loadings(self.loadings, second))
+            joint.theta_information = regressors.gram(second * self.weights)
+            first = first * self.weights
+        else:
+            joint.cross, joint.theta_information = regressors.sums_and_gram(second)
+        joint.theta_score = regressors.total(first)
+        return self._with_cross(theta, joint, observed)
 
     def row_scores(self, theta: Array, effects: Array) -> Array:
         score = self.row_curvature(theta, effects, observed=True)[0]

@@ -38,12 +38,18 @@ class CentredPanel(Panel):
         self._check_room(layout)
         if separated is not None:
             self.usable = separated == 0
-        totals = layout.unit_totals(np.where(self.usable, self.units, count), count + 1)
+        units = self.units if separated is None else np.where(self.usable, self.units, count)
+        totals = layout.unit_totals(units, count + 1)
         self._means = totals[:, :-1] / np.maximum(self.count(self.usable), 1)
         self.levels = self._means if centred else 0 * self._means
         self.offset_level = np.zeros(count)
         if self.offset is not None and centred:
             self.offset_level = self.unit_means(self.offset)
+
+    def is_centred_on(self, block: Any) -> bool:
+        """Say whether the regressors' ``levels`` are their means in just the rows of a block."""
+        whole = self.separated is None and (self.lengths[block.places] == len(block.rows)).all()
+        return bool(whole and self.levels is self._means)
 
     def _check_room(self, layout: Columns, n_indices: int = 1) -> None:
         """Raise unless blocks can hold the columns without codes, and each unit its derivatives."""
@@ -176,7 +182,7 @@ class IndexPanel(CentredPanel):
 
     def metric(self, blocks: Sequence[Any], theta: Array) -> Array:
         # A part of a large sample will do, if it holds enough of every direction.
-        if len(part := sketch(blocks)) > 1:
+        if not blocks[0].knows_gram and len(part := sketch(blocks)) > 1:
             first, second = (_mean_gram(part[half::2]) for half in (0, 1))
             own = np.delete(np.arange(len(theta)), self.variances_in(theta))
             one, two = first[np.ix_(own, own)], second[np.ix_(own, own)]
@@ -224,12 +230,14 @@ class IndexPanel(CentredPanel):
 
     def saturated(self, rows: Array) -> Array:
         signs = self.family.boundary(self.endog) * rows
+        if not signs.any():
+            return signs
         if self.loadings is None:
             return signs * self._is_constant(signs, rows)[self.units]
         known = self._separated
         if known is None or not np.array_equal(known[0], rows):
             separated = np.zeros(len(rows), dtype=bool)
-            for block in self.blocks(rows) if signs.any() else ():
+            for block in self.blocks(rows):
                 separated[block.rows] = separated_rows(block, signs[block.rows])
             self._separated = known = rows.copy(), separated
         return signs * known[1]
@@ -244,8 +252,7 @@ def within_gram(blocks: Sequence[IndexBlock]) -> Array:
     layout, mass = blocks[0].panel.layout, total_weight(blocks)
     gram = np.zeros((layout.size, layout.size))
     for block in blocks:
-        ones = np.ones(block.rows.shape)
-        gram += block.regressors.net(ones).gram(ones * block.weights)
+        gram += block.within_gram()
     # Dummies are centred after multiplying, which leaves rounding error of an absorbed one.
     absorbed = layout.coded_at[gram.diagonal()[layout.coded_at] < _ABSORBED * mass]
     gram[absorbed], gram[:, absorbed] = 0.0, 0.0

@@ -133,7 +133,10 @@ class LawBlock(Block):
         own = score[:size].sum(axis=1), information[:size].sum(axis=2)
         return Curvature(*own, cross=self.in_theta(information))
 
-    def cross_curvature(self, theta: Array, effects: Array) -> Curvature:
+    def cross_curvature(self, theta: Array, effects: Array, observed: bool = True) -> Curvature:
+        if not observed:
+            terms = self.law.terms(*self.at(theta, effects), 1)
+            return self._with_cross(self.weigh(terms.score), self.weigh(terms.drift))
         (endog, index, extras), law = self.at(theta, effects), self.law
         score, own = law.curvature(endog, index, extras)
         slopes = differentiate(
@@ -151,7 +154,7 @@ class LawBlock(Block):
         terms = self.law.terms(*at, 1)
         score, information = self.weigh(terms.score), self.weigh(terms.drift)
         joint, weighted = self._with_cross(score, information), information * self.weights
-        joint.theta_score = self.in_theta(score)
+        joint.theta_score = self.in_theta(score) @ self.weights
         joint.theta_information = whole = self._grams(weighted[:size])
         for slots, mixed in zip(self.panel.slots, weighted[size:].swapaxes(0, 1)):
             whole[extras, slots] = self.regressors.by_unit(mixed).sum(axis=-1)

@@ -24,6 +24,12 @@ class GaussianBlock(IndexBlock):
     def family(self, theta: Array) -> Family:
         return Gaussian(theta[self._at])
 
+    def linear(self, theta: Array) -> Array:
+        # Without the variance, thetas that differ in it alone share one product.
+        coefficients = theta.copy()
+        coefficients[self._at] = 0.0
+        return super().linear(coefficients)
+
     def shorten(self, step: Array, size: Array) -> Array:
         return step
 
@@ -49,9 +55,10 @@ class LinearBlock(GaussianBlock):
     """A block of the static linear model."""
 
     moment = Block.moment
+    # The last weights that `_grams` was asked about, and its answer.
+    _known: tuple[Any, Any] = None, None
 
-    def _with_cross(self, theta: Array, first: Array, second: Array, observed: bool) -> Curvature:
-        joint = super()._with_cross(theta, first, second, observed)
+    def _with_cross(self, theta: Array, joint: Curvature, observed: bool) -> Curvature:
         if observed:
             joint.cross[:, self._at] = joint.score / theta[self._at]
         return joint
@@ -77,32 +84,52 @@ class LinearBlock(GaussianBlock):
 
     def residuals_of(self, theta: Array, effects: Array, order: int) -> tuple[Array, Array, Array]:
         """Return the residuals of the coefficients' and the variance's moments, and its rows."""
-        plain = self.endog - self.index(theta, effects)
+        projected = plain = self.endog - self.index(theta, effects)
+        if order:
+            projected = self._net_outcome(plain)[1]
+        return projected, projected if order >= 2 else plain, self.freedom(theta, effects, order)
+
+    def freedom(self, theta: Array, effects: Array, order: int) -> Array:
+        """Return each unit's rows less, from order 2, what its effects take up."""
         if (own := self.row_weights) is None:
-            projected = self.within(plain) if order else plain
-            freedom = len(self.rows) - self.rank(theta, effects) * (order >= 2)
-        else:
-            projected = plain - self.effects_fit(plain, np.ones(1)) if order else plain
-            once, twice = (self.gather(times_loadings(self.loadings, w)) for w in (own, own**2))
-            absorbed = np.einsum("ijn,ijn->n", invert_stacked(once), twice)
-            freedom = own.sum(axis=0) - absorbed * (order >= 2)
-        return projected, projected if order >= 2 else plain, freedom
+            return len(self.rows) - self.rank(theta, effects) * (order >= 2)
+        once, twice = (self.gather(times_loadings(self.loadings, w)) for w in (own, own**2))
+        return own.sum(axis=0) - np.einsum("ijn,ijn->n", invert_stacked(once), twice) * (order >= 2)
+
+    def _grams(self) -> Array:
+        """Return X'WX with the effects projected out, for each of `weight_powers`."""
+        if self._known[0] is self.weights:
+            return self._known[1]
+        net = self.net_regressors(self.likelihood_weights)
+        by_row = (self.weigh(np.broadcast_to(w, self.rows.shape)) for w in self.weight_powers())
+        grams = np.stack([net.gram(w) for w in (by_row if self.panel.weighted else [None])])
+        if grams.size <= self.rows.size:
+            self._known = self.weights, grams
+        return grams
+
+    @property
+    def knows_gram(self) -> bool:  # type: ignore[override]
+        return self.row_weights is None and self._known[0] is self.weights
+
+    def within_gram(self) -> Array:
+        return self._grams()[0] if self.row_weights is None else super().within_gram()
+
+    def _net_outcome(self, values: Array) -> tuple[Array, Array]:
+        """Return the effects' least-squares fit to some values, and what it leaves."""
+        own = self.weigh(np.broadcast_to(1.0, self.rows.shape))
+        local = self.effects_curvature(self.weigh(values), own)
+        effects = apply_stacked(invert_stacked(local.information), local.score)
+        return effects, values - self.spread_over_rows(effects)
 
     def normal_equations(self) -> tuple[Array, Array]:
         """Return X'WX and X'Wy, with the effects projected out."""
-        own = self.weigh(np.ones(self.rows.shape))
-        net, outcome = self.regressors.net(own), self.endog
-        outcome = outcome if self.offset is None else outcome - self.offset
-        weights = own * self.weights
-        return net.gram(weights), net.total(
-            weights * (outcome - outcome[0] * self.panel.has_intercept)
-        )
+        outcome = self._net_outcome(self.endog if self.offset is None else self.endog - self.offset)
+        weighted = self.weigh(outcome[1] * self.weights if self.panel.weighted else outcome[1])
+        return self._grams()[0], self.net_regressors(self.likelihood_weights).total(weighted)
 
-    def best_effects(self, theta: Array) -> Array:
-        """Return the effects' least-squares fit."""
-        own = self.weigh(np.ones(self.rows.shape))
-        local = self.effects_curvature(own * (self.endog - self.linear(theta)), own)
-        return apply_stacked(invert_stacked(local.information), local.score)
+    def best_effects(self, theta: Array) -> tuple[Array, Array]:
+        """Return the effects' least-squares fit, and the residuals."""
+        return self._net_outcome(self.endog - self.linear(theta))
 
     def score(self, theta: Array, effects: Array, order: int) -> Array:
         for_mean, for_variance, freedom = self.residuals_of(theta, effects, order)
@@ -113,13 +140,18 @@ class LinearBlock(GaussianBlock):
     def score_derivative(
         self, theta: Array, effects: Array, tangent: Array, order: int, metric: Array
     ) -> tuple[Array, Array]:
-        _, for_variance, freedom = self.residuals_of(theta, effects, order)
-        moves, own = self.regressors.plus(tangent), self.weigh(np.ones(self.rows.shape))
-        left, weights = self.regressors.net(own) if order else self.regressors, self.weight_powers()
-        jacobians = np.stack([-left.cross(moves, own * w) for w in weights])
-        jacobians[:, self._at] = [-2 * moves.total(own * w * for_variance) for w in weights]
-        jacobians[:, self._at, self._at] -= weights @ freedom
-        return self.score(theta, effects, order), jacobians
+        scores, weights = self.score(theta, effects, order), self.weight_powers()
+        if order >= 2:
+            jacobians = -self._grams()
+            jacobians[:, self._at] = -2 * weights @ scores.T
+        else:
+            moves, own = self.regressors.plus(tangent), self.weigh(np.ones(self.rows.shape))
+            left = self.net_regressors(self.likelihood_weights) if order else self.regressors
+            jacobians = np.stack([-left.cross(moves, own * w) for w in weights])
+            plain = self.endog - self.index(theta, effects)
+            jacobians[:, self._at] = [-2 * moves.total(own * w * plain) for w in weights]
+        jacobians[:, self._at, self._at] = -weights @ self.freedom(theta, effects, order)
+        return scores, jacobians
 
 
 class LinearPanel(IndexPanel):
@@ -135,6 +167,9 @@ class LinearPanel(IndexPanel):
         self.variance_at = -1 - self.n_trailing
         self.starting_theta[self.variance_at] = np.var(data.endog) or 1.0
 
+    def reads_effects(self, order: int) -> bool:
+        return order < 2
+
     def least_squares(self, blocks: Sequence[Any]) -> tuple[Array, Array] | None:
         at, effects = self.variance_at, np.zeros((self.n_effects, self.n_units))
         if not blocks:
@@ -149,10 +184,10 @@ class LinearPanel(IndexPanel):
         theta = frame @ (frame.T @ right)
         squares = freedom = 0.0
         for block in blocks:
-            effects[:, block.units] = own = block.best_effects(theta)
-            _, residuals, spare = block.residuals_of(theta, own, 2)
+            own, residuals = block.best_effects(theta)
+            effects[:, block.places] = own
             squares += block.weigh(residuals**2).sum(axis=0) @ block.weights
-            freedom += (spare * block.weights).sum()
+            freedom += block.freedom(theta, own, 2) @ block.weights
         theta[at] = squares / freedom if min(squares, freedom) > 0 else self.starting_theta[at]
         return theta, effects
 

@@ -100,8 +100,9 @@ class NLSBlock(Block):
         )
         counts = self._by_level(self.weigh(1.0)) @ self.weights
         information[n_mean:, n_mean:] = np.diag(counts / (2 * theta[n_mean:] ** 2))
+        total = scores[size:] @ self.weights
         return Curvature(
-            scores[:size], second[:, :size], None, scores[size:], second[:, size:], information
+            scores[:size], second[:, :size], None, total, second[:, size:], information
         )
 
     def row_scores(self, theta: Array, effects: Array) -> Array:

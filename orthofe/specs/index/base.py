@@ -17,7 +17,6 @@ from orthofe.estimation.problem import Problem
 from orthofe.estimation.target import Target
 from orthofe.estimation.two_stage import RowInformation
 from orthofe.families import Family
-from orthofe.identify.screen import effect_design
 from orthofe.panel.effects import PanelEffects
 from orthofe.panel.regressors import Dummies
 from orthofe.sample.effects import EffectSet
@@ -86,7 +85,7 @@ class IndexBased(Specification):
 
     @property
     def has_panel_form(self) -> bool:
-        return self.sample.is_panel or has_few_periods(effect_design(self.sample))
+        return self.sample.is_panel or has_few_periods(self.sample.effect_design())
 
     def problem(self, by_row: bool, options: Any = None) -> Problem:
         problem = super().problem(by_row, options)

@@ -13,8 +13,9 @@ from scipy import sparse
 
 from orthofe.arrays import Array, is_huge, one_for_each
 from orthofe.crossed.effects import CrossedEffects
-from orthofe.crossed.mle import prune
+from orthofe.crossed.mle import prune, separated_by_pairs
 from orthofe.engine.mixed import MixedMatrix
+from orthofe.estimation.equation import Order
 from orthofe.estimation.first_step import Structure
 from orthofe.estimation.problem import Fold
 from orthofe.estimation.usage import Usage
@@ -22,11 +23,11 @@ from orthofe.factors.absorbed import Absorbed
 from orthofe.factors.effects import FactorEffects, Treatment
 from orthofe.factors.profiled import ProfiledEffects
 from orthofe.factors.smaller import Factor, boundary_counts
-from orthofe.identify.screen import effect_design, finite_rows
+from orthofe.identify.screen import finite_rows
 from orthofe.panel.regressors import SMALLEST_SET, Dummies, disjoint_sets
 from orthofe.sample.clock import dummy_terms, is_time
 from orthofe.sample.sample import Sample
-from orthofe.specs.routes import Case, choose, has_few_periods, route
+from orthofe.specs.routes import QUICKER_ROWS, Case, choose, has_few_periods, route
 
 
 def spelt_factors(sample: Sample, regressors: list[str], exog: Array) -> list[Factor]:
@@ -62,7 +63,7 @@ def structure_of(spec: Any, by_row: bool, options: Any) -> Structure:
     spelt = spelt_factors(sample, spec.regressors, spec.exog) if sample.factors else []
     if sample.is_panel and not spelt:
         return spec.unit_effects(Dummies(), by_row)
-    design = effect_design(sample)
+    design = sample.effect_design()
     usable = np.ones(len(sample), bool) if index.separated is None else index.separated == 0
     case = Case(
         spec.likelihood,
@@ -100,11 +101,17 @@ def structure_of(spec: Any, by_row: bool, options: Any) -> Structure:
         finite, guess = _from_mle(spec.crossed_effects())
     elif as_mle or not penalised:
         finite = finite_rows(sample, index.boundary, usable)
+        if as_mle and _zeros_link_sets(design, finite, index.boundary):
+            apart = separated_by_pairs(design.subset(finite), index.boundary[finite])
+            finite = finite.copy()
+            finite[finite] = ~apart
     absorbed = Absorbed(
         design, [ids.name for ids in sample.factors], usable, finite, index.boundary
     )
     if case.is_usual and not case.weighted:
-        treatment = replace(treatment, exact=partial(_exact, spec))
+        treatment = replace(treatment, exact=partial(_exact, spec, 2, "shrink"))
+    elif case.bulky and not case.summed and choose(replace(case, bulky=False)).kind == "crossed":
+        treatment = replace(treatment, exact=partial(_exact, spec, spec.order, case.first_step))
     treatment = replace(treatment, absorbed=absorbed)
     if choice.kind == "profiled":
         return ProfiledEffects(spec.unit_effects(Dummies(), by_row), treatment, guess)
@@ -113,8 +120,11 @@ def structure_of(spec: Any, by_row: bool, options: Any) -> Structure:
 
 def _is_bulky(spec: Any, by_row: bool, options: Any) -> bool:
     """Say whether this is the usual fit of a large sample, clustered by whole units."""
+    sample, family = spec.sample, spec.crossed_family
     usual = _first_step(options) in (("mle", False), ("shrink", False))
-    large = isinstance(spec.exog, MixedMatrix) or is_huge(len(spec.sample))
+    large = isinstance(spec.exog, MixedMatrix) or is_huge(len(sample))
+    if family is not None and not family.binary and sample.weights is None:
+        large = large or len(sample) >= QUICKER_ROWS
     return bool(large and usual and options.clusters and not by_row)
 
 
@@ -127,8 +137,9 @@ def _first_step(options: Any) -> tuple[str, bool]:
     return kind, options.splitting.rule is not None
 
 
-def _exact(spec: Any) -> Fold:
-    return Fold(route(spec.likelihood, spec.crossed_effects(), 2, False), "shrink", None, None)
+def _exact(spec: Any, order: Order, first_step: Any) -> Fold:
+    problem = route(spec.likelihood, spec.crossed_effects(), order, spec.linear_in_effects)
+    return Fold(problem, first_step, None, None)
 
 
 def _from_mle(crossed: CrossedEffects) -> tuple[Array, Callable[[], tuple[Array, Array]]]:
@@ -140,6 +151,12 @@ def _from_mle(crossed: CrossedEffects) -> tuple[Array, Callable[[], tuple[Array,
         return theta, step.finite_effects(theta)[crossed.design.head]
 
     return crossed.usable & (step.signs == 0), guess
+
+
+def _zeros_link_sets(design: Any, finite: Array, boundary: Array) -> bool:
+    """Say whether only zero counts link some levels, whose effects may then run off together."""
+    sets = copy(design).subset(finite & (boundary == 0)).n_sets
+    return bool(sets > 1 and sets > copy(design).subset(finite).n_sets)
 
 
 def _is_lopsided(design: Any, boundary: Array) -> bool:

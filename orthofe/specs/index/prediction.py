@@ -10,7 +10,6 @@ from orthofe.errors import warn
 from orthofe.estimation.first_step import Effects
 from orthofe.identify.choices import Choices
 from orthofe.identify.crossed_prediction import summed_effects
-from orthofe.identify.screen import effect_design
 from orthofe.identify.ties import index_ties
 from orthofe.sample.new_data import NewRows, SampleRows
 from orthofe.sample.sample import Sample
@@ -20,7 +19,7 @@ from orthofe.targets.within_groups import ChoiceSets
 def row_effects(sample: Sample, effects: Effects, rows: NewRows, boundary: Array) -> Array:
     """Return the effects' part of the index in new rows, with NaN where it is not known."""
     if not sample.is_panel:
-        return summed_effects(sample, effect_design(sample), effects, rows, boundary)
+        return summed_effects(sample, sample.effect_design(), effects, rows, boundary)
     codes = rows.codes(sample.factors[0])
     own = np.where(codes[:, None] < 0, np.nan, effects[0].reshape(len(effects[0]), -1)[codes])
     if sample.loading_design is None:
