@@ -218,6 +218,11 @@ def one_for_each(owners: Array, values: Array, size: int = 0) -> Array:
     return picked
 
 
+def run_starts(units: Array, periods: Array) -> Array:
+    """Flag, among rows ordered by unit and period, those that do not follow the row before."""
+    return np.r_[True, (np.diff(units) != 0) | (np.abs(np.diff(periods) - 1) > 1e-6)][: len(units)]
+
+
 def occurring(codes: Array) -> Array:
     """Flag the codes that occur, up to the largest."""
     seen = np.zeros(int(codes.max()) + 1 if codes.size else 0, dtype=bool)

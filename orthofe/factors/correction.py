@@ -126,9 +126,9 @@ def solve_carried(folds: Sequence[Fold], *options: Any) -> Solution:
     units = getattr(folds[0], "units", None) or UnitSums(folds)
     if panel.n_variances:
         # In a linear model only the variance has a bias, and that is known exactly.
-        freedom, theta = units.freedom(), theta.copy()
-        theta[panel.variances_in(theta)] *= freedom / max(freedom - structure.n_parameters, 1)
-        return replace(solution, theta=theta)
+        return counting_effects(
+            solution, panel.variance_at, units.freedom(), structure.n_parameters
+        )
     bias = np.zeros(len(theta)) if panel.penalty is None else -panel.penalty @ theta
     if structure.is_noisy:
         own = _places(structure)
@@ -140,6 +140,13 @@ def solve_carried(folds: Sequence[Fold], *options: Any) -> Solution:
         units.withdraw()
         return replace(solution, warnings=[*solution.warnings, *found])
     return replace(solution, theta=admissible_move(panel, theta, move), linearization=result)
+
+
+def counting_effects(solution: Solution, at: int, freedom: float, count: int) -> Solution:
+    """Take ``count`` effects off the degrees of ``freedom`` of the variance ``at`` some place."""
+    theta = solution.theta.copy()
+    theta[at] *= freedom / max(freedom - count, 1)
+    return replace(solution, theta=theta)
 
 
 def untrusted(move: Array, metric: Any, panel: Any) -> list[str]:

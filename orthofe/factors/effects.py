@@ -41,6 +41,8 @@ class Treatment:
         Whether the bias of their noise is taken off, and whether a ridge may hold them.
     exact : callable, optional
         Returns the exact crossed projection, for functions of the separate effects.
+    links : callable, optional
+        Returns a partition's share of `links_of`, where the whole design may be sparse.
     """
 
     spelt: Sequence[Factor]
@@ -51,6 +53,7 @@ class Treatment:
     penalised: bool
     warnings: Sequence[str] = ()
     exact: Callable[[], Fold] | None = None
+    links: Callable[[], Array] | None = None
     ridge: float = RIDGE
 
 

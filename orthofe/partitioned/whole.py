@@ -14,6 +14,7 @@ from orthofe.estimation.problem import Fold
 from orthofe.factors.correction import UnitSums, effect_scores
 from orthofe.factors.effects import FactorEffects
 from orthofe.factors.smaller import forecast_from
+from orthofe.factors.sparseness import bias_left, sparse_warnings
 from orthofe.inference.fit import Fit
 from orthofe.inference.solving import show_step
 from orthofe.partitioned import source as sources
@@ -141,6 +142,8 @@ def _noise_sums(part: Part) -> sums.Sums:
     if not isinstance(structure, FactorEffects):
         return {}
     found = {"boundary": structure.treatment.counts}
+    if structure.treatment.links is not None:
+        found["links"] = structure.treatment.links()
     if part.plan.noise is not None:
         found["bias"] = fold.step.correction.of_moment(fold, theta)
     elif structure.corrected and not structure.panel.n_variances:
@@ -204,11 +207,13 @@ class _Summed(Equation):
         return [IN_PILOT + text for text in found]
 
     def _forecast(self, structure: FactorEffects) -> None:
-        """Let the whole's rows say whether the smaller factors are noisy."""
+        """Let the whole's rows say whether the smaller factors are noisy, or sparse."""
         before, count = structure.note(), structure.n_parameters // len(structure.panel.slots)
         structure.forecast = forecast_from(count, self.totals["boundary"])
         self.usage.notes[:] = [text for text in self.usage.notes if text != before]
         self.usage.notes += filter(None, [structure.note()])
+        if "links" in self.totals:
+            self.usage.warnings += sparse_warnings(bias_left(self.totals["links"]))
 
     def summed(self, add: Callable[[Array], Array], theta: Array) -> Array:
         """Return a sum over the units' scores, which ``add`` takes for each piece."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from orthofe.arrays import Array
+from orthofe.arrays import Array, run_starts
 from orthofe.columns.frame import (
     as_numbers,
     as_plain,
@@ -87,7 +87,7 @@ def spells_of(sample: Sample, rows: Any = slice(None)) -> Array:
     assert sample.time is not None
     units, periods = sample.unit.codes[rows], sample.time[rows]
     ordered, spells = in_order(units, periods), np.empty(len(units), dtype=np.intp)
-    spells[ordered] = np.cumsum(previous_rows(units, periods)[ordered] < 0) - 1
+    spells[ordered] = np.cumsum(run_starts(units[ordered], periods[ordered])) - 1
     return spells
 
 

@@ -29,6 +29,7 @@ from orthofe.exact.ridge.equation import GlobalEquation
 from orthofe.factors.correction import solve_carried, solve_stiffening
 from orthofe.factors.effects import FactorEffects
 from orthofe.factors.profiled import ProfiledEffects, solve_profiled
+from orthofe.factors.sparseness import sparse_warnings
 from orthofe.families import Family
 from orthofe.panel.density import DensityEquation, MomentEquation
 from orthofe.panel.dynamic import DynamicEquation
@@ -129,9 +130,8 @@ _MANY_LEVELS, _MANY_ENTRIES = 100, 30_000_000
 _MOST_PERIODS, _FEWEST_ROWS, _UNITS_PER_PERIOD = 500, 20, 5
 # From so many rows, least squares and Poisson are quicker as a panel beside their periods.
 QUICKER_ROWS = 100_000
-# A design is sparse from this forecast of the bias that the correction leaves. The exact projection
-# then serves it, if the units times the square of the other levels are affordable.
-_SPARSE, _AFFORDABLE = 0.35, 1e9
+# The exact projection serves a sparse design up to these units times the other levels squared.
+_AFFORDABLE = 1e9
 # The likelihoods whose equations can take the effects as offsets.
 _WITH_OFFSETS = ("index", "outcome", "dynamic")
 
@@ -208,24 +208,19 @@ def choose(case: Case) -> Choice:
         corrected = False
     if design.dyads is not None or design.controls is not None:
         return Choice("crossed")
-    if not design.n_others:
-        return Choice("carried", corrected)
-    if not case.summed and _is_crossed(case):
+    if design.n_others and not case.summed and _is_crossed(case):
         return Choice("crossed")
-    # A table that is mostly filled links every level to many units.
-    filled = design.n_others * design.n_leading <= 4 * design.n_rows
-    if not corrected or filled or case.summed or (left := case.sparseness()) < _SPARSE:
+    noisy = corrected and case.likelihood != "linear" and not case.summed
+    warnings = sparse_warnings(case.sparseness()) if noisy else []
+    if not design.n_others:
+        return Choice("carried", corrected, warnings)
+    if not warnings:
         return Choice(_form(case, held), corrected)
     if case.is_usual and not case.weighted and not case.family.multiplicative:  # type: ignore[union-attr]
         work = design.layout.heights @ design.layout.widths**2.0
         if work <= _AFFORDABLE and is_within_limits(design.layout) and not case.lopsided():
             return Choice("crossed")
-    warning = (
-        "Many levels of the smaller factors are linked to the rest by only a few rows, so the "
-        f"correction for their noise is incomplete, and may leave a bias of about {left:.1f} "
-        "standard errors. Merge the rare levels, or keep those with many movers."
-    )
-    return Choice(_form(case, held), corrected, [warning])
+    return Choice(_form(case, held), corrected, warnings)
 
 
 def _is_crossed(case: Case) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from orthofe.arrays import Array
+from orthofe.arrays import Array, run_starts
 from orthofe.estimation.target import Target
 from orthofe.panel.likelihoods.dynamic_panel import moved_on
 from orthofe.series import Series, monomials
@@ -22,8 +22,8 @@ class Runs:
         self.units, self.ordered = units, np.lexsort((periods, units))
         self.place, self.first = np.empty((2, len(units)), dtype=np.intp)
         self.place[self.ordered] = places = np.arange(len(units))
-        follows = (np.diff(units[self.ordered]) == 0) & (np.diff(periods[self.ordered]) == 1)
-        self.first[self.ordered] = np.maximum.accumulate(places * np.r_[False, ~follows])
+        starts = run_starts(units[self.ordered], periods[self.ordered])
+        self.first[self.ordered] = np.maximum.accumulate(places * starts)
 
     def from_then_on(self, flags: Array) -> Array:
         """Flag the rows of a run from its first flagged one."""

@@ -141,6 +141,13 @@ def test_a_sparse_design_takes_the_exact_projection_or_a_warning(monkeypatch):
         assert build("logit", data).fit().converged
 
 
+def test_a_sparse_factor_spelt_as_dummies_is_warned_of_too():
+    with pytest.warns(OrthoWarning, match="linked to the rest by only a few rows"):
+        OrthoLogit.from_formula("y ~ x + C(firm) | id", jobs(200, 4, 60, stay=0.7)).fit()
+    dense = OrthoLogit.from_formula("y ~ x + C(firm) | id", jobs(400, 4, 20)).fit()
+    assert "linked to the rest" not in str(dense.summary())
+
+
 def test_a_nearly_constant_period_keeps_a_sparse_design_off_the_exact_projection():
     data = jobs(200, 4, 60, stay=0.7)
     data.loc[data.t == 3, "y"] = 1 * (data.id > 0)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from dask_data import assert_same, both
+from factor_data import jobs
 from numpy.testing import assert_allclose
 
 from orthofe import OrthoLogit, OrthoOLS, OrthoPoisson, OrthoProbit
@@ -40,3 +41,11 @@ def test_one_unit_moves_the_treatments_level(data, small_partitions, dissenters,
     assert found.cov_kwds["description"] == expected.cov_kwds["description"]
     assert found.cov_kwds["description"].endswith(f"by {level}")
     assert_allclose(np.r_[found.params, found.bse], np.r_[expected.params, expected.bse], 1e-5)
+
+
+@pytest.mark.parametrize(("stay", "sparse"), [(0.93, True), (0.0, False)])
+def test_a_sparse_design_is_warned_of(small_partitions, stay, sparse):
+    frame = pytest.importorskip("dask.dataframe").from_pandas(jobs(1500, 5, 100, stay=stay), 2)
+    said = str(OrthoLogit.from_formula("y ~ x | id + firm", frame).fit().summary())
+    assert "Summed over partitions" in said
+    assert ("Many levels of the smaller factors" in said) == sparse

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from orthofe.arrays import Array, invert_stacked, total_by
+from orthofe.arrays import Array, invert_stacked, run_starts, total_by
 from orthofe.families import IndexRows
 from orthofe.panel.likelihoods.index_block import IndexBlock
 from orthofe.panel.likelihoods.index_panel import IndexPanel
@@ -87,8 +87,7 @@ class SequentialPanel(IndexPanel):
     def of_runs(self) -> tuple[SequentialPanel, Array]:
         """Return the panel whose units are the runs of consecutive rows, and each run's unit."""
         ordered = np.arange(len(self.units)) if self._by_unit is None else self._by_unit
-        units, steps = self.units[ordered], np.diff(self.timing.periods[ordered])
-        starts = np.r_[True, (np.diff(units) != 0) | (np.abs(steps - 1) > 1e-6)]
+        starts = run_starts(units := self.units[ordered], self.timing.periods[ordered])
         if starts.sum() == self.n_units:
             return self, np.arange(self.n_units)
         runs = np.empty(len(units), dtype=np.intp)

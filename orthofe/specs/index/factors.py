@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -13,21 +13,24 @@ from scipy import sparse
 
 from orthofe.arrays import Array, is_huge, one_for_each
 from orthofe.crossed.effects import CrossedEffects
-from orthofe.crossed.mle import prune, separated_by_pairs
+from orthofe.crossed.mle import separated_by_pairs
 from orthofe.engine.mixed import MixedMatrix
 from orthofe.estimation.equation import Order
 from orthofe.estimation.first_step import Structure
 from orthofe.estimation.problem import Fold
-from orthofe.estimation.usage import Usage
 from orthofe.factors.absorbed import Absorbed
 from orthofe.factors.effects import FactorEffects, Treatment
 from orthofe.factors.profiled import ProfiledEffects
 from orthofe.factors.smaller import Factor, boundary_counts
+from orthofe.factors.sparseness import bias_left, links_of
 from orthofe.identify.screen import finite_rows
 from orthofe.panel.regressors import SMALLEST_SET, Dummies, disjoint_sets
 from orthofe.sample.clock import dummy_terms, is_time
 from orthofe.sample.sample import Sample
 from orthofe.specs.routes import QUICKER_ROWS, Case, choose, has_few_periods, route
+
+# So few levels cannot make a sample sparse that is long enough to be summed over partitions.
+_FEW_LEVELS = 32
 
 
 def spelt_factors(sample: Sample, regressors: list[str], exog: Array) -> list[Factor]:
@@ -65,6 +68,9 @@ def structure_of(spec: Any, by_row: bool, options: Any) -> Structure:
         return spec.unit_effects(Dummies(), by_row)
     design = sample.effect_design()
     usable = np.ones(len(sample), bool) if index.separated is None else index.separated == 0
+    # The unit and the smaller factors, however they are spelt. Dyads and controls may have no unit.
+    ordered = sorted(sample.factors, key=lambda ids: ids is not sample.unit)
+    linked = [one.codes for one in (*ordered, *spelt)], usable, index.boundary
     case = Case(
         spec.likelihood,
         spec.order,
@@ -75,7 +81,7 @@ def structure_of(spec: Any, by_row: bool, options: Any) -> Structure:
         by_row,
         *_first_step(options),
         summed=spec.on_partitions,
-        sparseness=partial(_sparseness, design, usable, index.boundary),
+        sparseness=cache(partial(_sparseness, *linked)),
         lopsided=partial(_is_lopsided, design, index.boundary),
         bulky=_is_bulky(spec, by_row, options),
     )
@@ -88,6 +94,9 @@ def structure_of(spec: Any, by_row: bool, options: Any) -> Structure:
     if sample.trials is not None:
         counts = boundary_counts(2 * sample.endog[usable] - 1, sample.trials[usable])
     treatment = Treatment(spelt, None, counts, spec.order, corrected, penalised, choice.warnings)
+    levels = sum(int(codes.max()) + 1 for codes in linked[0][1:]) if case.summed else 0
+    if corrected and spec.likelihood != "linear" and levels > _FEW_LEVELS:
+        treatment = replace(treatment, links=partial(links_of, *linked, summed=True))
     if sample.is_panel:
         return FactorEffects(spec.unit_effects(Dummies(), by_row), treatment)
 
@@ -166,13 +175,10 @@ def _is_lopsided(design: Any, boundary: Array) -> bool:
     return any(((rows >= 100) & (net >= 0.98 * rows)).any() for rows, net in sums)
 
 
-def _sparseness(design: Any, rows: Array, boundary: Array) -> float:
-    """Forecast, in standard errors, the bias that the correction leaves where levels are rare.
-
-    It counts the levels that few rows tell from the units, by a rule fitted to simulations.
-    """
-    prune(copy(design), usage := Usage(rows), boundary)
-    gram = copy(design).sparse_gram(usage.rows.astype(float))
-    within = gram.head.diagonal() - (gram.wing * gram.wing).T @ (1 / np.maximum(gram.shaft, 1))
-    rare = np.minimum(6 / within[within > 1e-9] ** 2, 1).sum()
-    return float(0.6 * np.sqrt(rare / np.sqrt(usage.rows.sum() or 1)))
+def _sparseness(factors: Sequence[Array], rows: Array, boundary: Array) -> float:
+    """Forecast the bias that the correction leaves; the unit comes first among the factors."""
+    units, *others = (int(codes.max()) + 1 for codes in factors)
+    # A table that is mostly filled links every level to many units.
+    if sum(others) * units <= 4 * len(rows):
+        return 0.0
+    return bias_left(links_of(factors, rows, boundary, summed=False))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from orthofe.estimation.first_step import Effects
 from orthofe.estimation.fitting import Solution
 from orthofe.estimation.problem import Fold
 from orthofe.estimation.two_stage import RowInformation
-from orthofe.factors.correction import UnitSums
+from orthofe.factors.correction import UnitSums, counting_effects
 from orthofe.factors.smaller import LARGE_BIAS, boundary_counts, forecast_from
 from orthofe.families import FAMILIES, Family, Gaussian, IndexRows, for_outcomes
 from orthofe.identify import screen
@@ -160,9 +159,7 @@ class IndexSpecification(IndexBased):
         spelt = spelt_factors(self.sample, self.regressors, self.exog)
         if not (count := sum(len(factor.columns) for factor in spelt)):
             return solution
-        freedom, theta = UnitSums(solution.folds).freedom(), solution.theta.copy()
-        theta[-1] *= freedom / max(freedom - count, 1)
-        return replace(solution, theta=theta)
+        return counting_effects(solution, -1, UnitSums(solution.folds).freedom(), count)
 
     def default_first_step(self, split: bool) -> str:
         # A linear model's estimates need no first step, and its users expect least-squares effects.

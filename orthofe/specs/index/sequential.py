@@ -16,6 +16,7 @@ from orthofe.estimation.first_step import Effects
 from orthofe.estimation.fitting import Estimate, Solution
 from orthofe.estimation.problem import Fold, Problem
 from orthofe.estimation.target import Target
+from orthofe.factors.correction import counting_effects
 from orthofe.factors.effects import FactorEffects
 from orthofe.identify import screen
 from orthofe.panel.effects import PanelEffects
@@ -291,14 +292,13 @@ class SequentialSpecification(IndexSpecification):
 
 def _with_freedom(solution: Solution) -> Solution:
     """Count any smaller factors' effects against the variance, the one estimate that they bias."""
-    structure, theta = solution.folds[0].problem.structure, solution.theta.copy()
+    structure = solution.folds[0].problem.structure
     if not isinstance(structure, FactorEffects):
         return solution
     panel, at = structure.panel, structure.panel.variance_at
     weight = np.average(panel.unit_weights, weights=panel.lengths)
     freedom = -solution.linearization.jacobian[at, at] / weight
-    theta[at] *= freedom / max(freedom - structure.n_parameters, 1)
-    return replace(solution, theta=theta)
+    return counting_effects(solution, at, freedom, structure.n_parameters)
 
 
 _NO_FLAT_ROOT = (
