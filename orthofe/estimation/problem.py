@@ -47,7 +47,7 @@ class Problem(Generic[AnyStructure]):
         """The observation that each row belongs to."""
         return self.structure.observations
 
-    @property
+    @cached_property
     def n_observations(self) -> int:
         """The number of observations."""
         return int(self.observations.max()) + 1

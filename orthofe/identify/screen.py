@@ -25,7 +25,7 @@ from orthofe.sample.sample import Sample
 
 # A column is clear of the others if they leave this share of its greatest possible square.
 _CLEAR = 1e-10
-_SOME_ROWS, _ROWS_FOR_EACH = 2_000, 100
+_SOME_ROWS, _ROWS_FOR_EACH, _FEW_COLUMNS = 2_000, 100, 30
 
 
 def net_of_effects(sample: Sample, columns: Array, weights: Array | None = None) -> Array:
@@ -78,7 +78,9 @@ def clear_factor(panel: IndexPanel, rows: Array, size: int) -> Array | None:
     columns = np.arange(size)
     floor = _CLEAR * len(rows) * np.average(panel.unit_weights) * layout.magnitudes[columns] ** 2
     share = (_SOME_ROWS + _ROWS_FOR_EACH * len(columns)) / len(rows)
-    parts = [rows & some_codes(panel.n_units, share)[panel.units]] if share < 0.5 else []
+    # Least squares needs the whole cross-product anyway, and keeps a small one.
+    reused = panel.family.linear and layout.size <= _FEW_COLUMNS and not panel.huge
+    parts = [] if share >= 0.5 or reused else [rows & some_codes(panel.n_units, share)[panel.units]]
     for part in (part for part in (*parts, rows) if part.any()):
         gram = within_gram(panel.blocks(part))[np.ix_(columns, columns)]
         if (root := _clear_root(gram, floor)) is not None:

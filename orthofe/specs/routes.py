@@ -128,8 +128,8 @@ _MANY_LEVELS, _MANY_ENTRIES = 100, 30_000_000
 # Periods are few if they are at most so many, with so many rows each. Their noise stays in
 # order="full", so tetrads are preferred unless there are so many units for each.
 _MOST_PERIODS, _FEWEST_ROWS, _UNITS_PER_PERIOD = 500, 20, 5
-# From so many rows, least squares and Poisson are quicker as a panel beside their periods.
-QUICKER_ROWS = 100_000
+# The rows from which a table is long, and its most cells for each row if it is full.
+_LONG_TABLE, _FULL_TABLE = 100_000, 1.5
 # The exact projection serves a sparse design up to these units times the other levels squared.
 _AFFORDABLE = 1e9
 # The likelihoods whose equations can take the effects as offsets.
@@ -194,6 +194,12 @@ def has_few_periods(design: EffectDesign) -> bool:
         and design.n_others * design.n_leading <= MOST_ENTRIES
         and design.n_rows >= _FEWEST_ROWS * sorted(design.sizes)[-2]
     )
+
+
+def is_long_table(design: EffectDesign) -> bool:
+    """Say whether least squares and Poisson are quicker as a panel, which costs as if balanced."""
+    cells = design.n_others * design.n_leading
+    return design.n_rows >= _LONG_TABLE and cells <= _FULL_TABLE * design.n_rows
 
 
 def choose(case: Case) -> Choice:

@@ -39,10 +39,14 @@ def test_codes_equal_columns(kind, order, options, monkeypatch):
     assert_allclose(*(f.get_counterfactual({"d": 1}).bse for f in (coded, dense)), rtol=1e-5)
 
 
-def test_the_jacobian_with_many_columns_is_the_moments_slope():
-    data = make_panel("probit", 80, [9])
-    fit = MODELS["probit"].from_formula("y ~ x + C(t) | id", data, weights="z").fit()._fit
-    fold, theta = fit.estimate.folds[0]
+@pytest.mark.parametrize(
+    ("kind", "order", "weights"),
+    [("probit", 2, "z"), *(("ols", q, w) for q in (0, 1, 2) for w in (None, "z"))],
+)
+def test_the_jacobian_with_many_columns_is_the_moments_slope(kind, order, weights):
+    data = make_panel(kind, 80, [9])
+    model = MODELS[kind].from_formula("y ~ x + C(t) | id", data, weights=weights, order=order)
+    fold, theta = model.fit(first_step="shrink")._fit.estimate.folds[0]
     steps, moment = 1e-5 * np.eye(len(theta)), fold.equation.moment
     slope = np.array([moment(theta + step) - moment(theta - step) for step in steps]).T / 2e-5
     assert_allclose(fold.equation.linearize(theta).jacobian, slope, atol=1e-5)

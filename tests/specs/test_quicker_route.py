@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from orthofe import OrthoLogit, OrthoOLS, OrthoPoisson, arrays
 from orthofe.factors.effects import FactorEffects
-from orthofe.specs.index import factors
+from orthofe.specs import routes
 
 pytestmark = pytest.mark.filterwarnings("ignore::orthofe.errors.OrthoWarning")
 
@@ -29,7 +29,8 @@ def both(monkeypatch, model, formula, data, arguments=None, **options):
         return model.from_formula(formula, data, **arguments or {}).fit(**options)
 
     crossed = fit()
-    monkeypatch.setattr(factors, "QUICKER_ROWS", 1)
+    monkeypatch.setattr(routes, "_LONG_TABLE", 1)
+    monkeypatch.setattr(routes, "_FULL_TABLE", 2)
     if model is OrthoLogit:
         monkeypatch.setattr(arrays, "HUGE_ROWS", 1)
     quicker = fit()
@@ -101,3 +102,9 @@ def test_zeros_that_effects_separate_together_are_the_same(monkeypatch):
     assert quicker.converged and quicker.nobs == crossed.nobs
     assert_close(quicker, crossed)
     assert_close(quicker.get_margeff(), crossed.get_margeff(), 0.02)
+
+
+def test_a_thinly_filled_table_stays_with_the_crossed_projection(monkeypatch):
+    monkeypatch.setattr(routes, "_LONG_TABLE", 1)
+    result = OrthoOLS.from_formula("y ~ x | id + g^year", panel()).fit()
+    assert not isinstance(result._fit.problem.structure, FactorEffects)

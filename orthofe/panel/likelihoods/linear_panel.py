@@ -116,9 +116,10 @@ class LinearBlock(GaussianBlock):
 
     def _net_outcome(self, values: Array) -> tuple[Array, Array]:
         """Return the effects' least-squares fit to some values, and what it leaves."""
-        own = self.weigh(np.broadcast_to(1.0, self.rows.shape))
-        local = self.effects_curvature(self.weigh(values), own)
-        effects = apply_stacked(invert_stacked(local.information), local.score)
+        information, own = self.spread * len(self.rows), self.likelihood_weights
+        if own is not None:
+            information = self.gather(times_loadings(self.loadings, own))
+        effects = apply_stacked(invert_stacked(information), self.gather(self.weigh(values)))
         return effects, values - self.spread_over_rows(effects)
 
     def normal_equations(self) -> tuple[Array, Array]:
@@ -144,13 +145,14 @@ class LinearBlock(GaussianBlock):
         if order >= 2:
             jacobians = -self._grams()
             jacobians[:, self._at] = -2 * weights @ scores.T
+            jacobians[:, self._at, self._at] = 0.0
         else:
             moves, own = self.regressors.plus(tangent), self.weigh(np.ones(self.rows.shape))
             left = self.net_regressors(self.likelihood_weights) if order else self.regressors
             jacobians = np.stack([-left.cross(moves, own * w) for w in weights])
             plain = self.endog - self.index(theta, effects)
             jacobians[:, self._at] = [-2 * moves.total(own * w * plain) for w in weights]
-        jacobians[:, self._at, self._at] = -weights @ self.freedom(theta, effects, order)
+        jacobians[:, self._at, self._at] -= weights @ self.freedom(theta, effects, order)
         return scores, jacobians
 
 
@@ -166,6 +168,9 @@ class LinearPanel(IndexPanel):
         self.n_trailing = 0 if dummies is None else dummies.size
         self.variance_at = -1 - self.n_trailing
         self.starting_theta[self.variance_at] = np.var(data.endog) or 1.0
+
+    def saturated(self, rows: Array) -> Array:
+        return np.zeros(len(rows))
 
     def reads_effects(self, order: int) -> bool:
         return order < 2

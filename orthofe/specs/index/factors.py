@@ -27,7 +27,7 @@ from orthofe.identify.screen import finite_rows
 from orthofe.panel.regressors import SMALLEST_SET, Dummies, disjoint_sets
 from orthofe.sample.clock import dummy_terms, is_time
 from orthofe.sample.sample import Sample
-from orthofe.specs.routes import QUICKER_ROWS, Case, choose, has_few_periods, route
+from orthofe.specs.routes import Case, choose, has_few_periods, is_long_table, route
 
 # So few levels cannot make a sample sparse that is long enough to be summed over partitions.
 _FEW_LEVELS = 32
@@ -133,7 +133,7 @@ def _is_bulky(spec: Any, by_row: bool, options: Any) -> bool:
     usual = _first_step(options) in (("mle", False), ("shrink", False))
     large = isinstance(spec.exog, MixedMatrix) or is_huge(len(sample))
     if family is not None and not family.binary and sample.weights is None:
-        large = large or len(sample) >= QUICKER_ROWS
+        large = large or is_long_table(sample.effect_design())
     return bool(large and usual and options.clusters and not by_row)
 
 
