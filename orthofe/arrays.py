@@ -22,10 +22,14 @@ def is_huge(n_rows: int) -> bool:
     return n_rows >= HUGE_ROWS
 
 
+def row_number_type(n_rows: int) -> Any:
+    """Return the type that numbers a sample's rows: of four bytes if it is huge."""
+    return np.int32 if is_huge(n_rows) and n_rows < 2**31 else np.intp
+
+
 def row_numbers(rows: Array) -> Array:
-    """Return the numbers of the masked rows, in four bytes if the sample is huge."""
-    kind = np.int32 if is_huge(len(rows)) and len(rows) < 2**31 else np.intp
-    numbers = np.arange(len(rows), dtype=kind)
+    """Return the numbers of the masked rows."""
+    numbers = np.arange(len(rows), dtype=row_number_type(len(rows)))
     return numbers if rows.all() else numbers[rows]
 
 

@@ -23,7 +23,7 @@ MODELS = {
     "ols": (OrthoOLS, "wage"),
 }
 COUNTED = "poisson", "ols"
-SIZES = {(1_000, 10): 10, (100_000, 10): 2, (2_000, 100): 4}
+SIZES = {(1_000, 10): 10, (100_000, 10): 3, (2_000, 100): 8}
 
 
 def by_pyfixest(name, formula, data):
@@ -64,7 +64,7 @@ def compare(name, effects, size, repeats, with_pyfixest):
     peer, ours = np.min(turns, axis=0)
     found = {"seconds": ours, "over fixest": ours / peer}
     if with_pyfixest:
-        peer = best_time(lambda: by_pyfixest(name, formula, data), max(2, repeats))
+        peer = best_time(lambda: by_pyfixest(name, formula, data), 3)
         found["over pyfixest"] = ours / peer
     return found
 

@@ -216,6 +216,9 @@ def is_missing(column: pd.Series) -> Array:
     """Flag NaN, None, NA, blank text and Stata's missing codes."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return np.append(is_missing(pd.Series(column.cat.categories)), True)[column.cat.codes]
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+        whole = column.dtype.kind != "f"
+        return np.zeros(len(column), dtype=bool) if whole else np.isnan(column.to_numpy())
     if not is_text(column):
         return np.array(pd.isna(column.array), dtype=bool)
     try:

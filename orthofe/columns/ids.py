@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -65,10 +66,10 @@ class IdColumns:
     def missing(self, allowed: Collection[str] = ()) -> Array:
         """Flag the rows without an id. In the ``allowed`` columns, to be missing is a level."""
         keys = self.keys or [None] * len(self.columns)
-        flags = [
-            is_missing(column) & (key not in allowed) for key, column in zip(keys, self.columns)
-        ]
-        return np.any(flags, axis=0)
+        flags = (
+            is_missing(column) for key, column in zip(keys, self.columns) if key not in allowed
+        )
+        return reduce(np.logical_or, flags, np.zeros(len(self.columns[0]), dtype=bool))
 
     def encode(self, rows: Array) -> Ids:
         """Code the masked rows."""

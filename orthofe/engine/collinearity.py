@@ -31,9 +31,11 @@ def is_single(values: Array) -> bool:
     some = some[np.isfinite(some)]
     with np.errstate(over="ignore"):
         single = some.astype(np.float32)
+    if (single != some).any():
+        return False
     # Whole numbers and short fractions are exact, and leave the last bits unused.
     rounded = (single.view(np.int32) & 0xF != 0) & ((some % 1 != 0) | (np.abs(some) > 2**24))
-    return bool((single == some).all() and rounded.any())
+    return bool(rounded.any())
 
 
 def find_collinear(within: Sequence[Array], exog: Array, single: Any = False) -> Collinearity:

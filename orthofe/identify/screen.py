@@ -69,14 +69,13 @@ def informative(panel: IndexPanel) -> Array:
     return rows & (panel.count(rows) > panel.ranks(rows))[panel.units]
 
 
-def clear_factor(panel: IndexPanel, rows: Array, size: int) -> Array | None:
+def clear_factor(panel: IndexPanel, rows: Array, sizes: Array) -> Array | None:
     """Return a root of the cross-product of the first regressors, if they are far from collinear.
 
-    They are net of the effects, in the masked rows or in a part of them.
+    They have these largest sizes, and are net of the effects, in the masked rows or a part of them.
     """
-    layout = panel.layout
-    columns = np.arange(size)
-    floor = _CLEAR * len(rows) * np.average(panel.unit_weights) * layout.magnitudes[columns] ** 2
+    layout, columns = panel.layout, np.arange(len(sizes))
+    floor = _CLEAR * len(rows) * np.average(panel.unit_weights) * sizes**2
     share = (_SOME_ROWS + _ROWS_FOR_EACH * len(columns)) / len(rows)
     # Least squares needs the whole cross-product anyway, and keeps a small one.
     reused = panel.family.linear and layout.size <= _FEW_COLUMNS and not panel.huge
@@ -105,8 +104,11 @@ def _clear_in_part(sample: Sample, boundary: Array, rows: Array) -> Array | None
     if not usage.rows.any():
         return None
     within = NetColumns(design.subset(usage.rows), rows_of(sample.exog, part[usage.rows]))
-    sizes = np.abs(sample.extremes).max(axis=0)
-    return _clear_root(within.gram(), _CLEAR * len(rows) * sizes**2)
+    return _clear_root(within.gram(), _CLEAR * len(rows) * _magnitudes(sample) ** 2)
+
+
+def _magnitudes(sample: Sample) -> Array:
+    return np.abs(sample.extremes).max(axis=0)
 
 
 def _clear_root(gram: Array, floor: Array) -> Array | None:
@@ -127,7 +129,7 @@ def within_regressors(sample: Sample, effects: Any) -> list[Array]:
         return [effects.within_regressors() if root is None else root]
     if not (rows := informative(effects)).any():
         raise _no_units(sample)
-    if (factor := clear_factor(effects, rows, len(sample.names))) is not None:
+    if (factor := clear_factor(effects, rows, _magnitudes(sample))) is not None:
         return [factor]
     if isinstance(sample.exog, MixedMatrix) and sample.loadings is None:
         return _stand_in(sample, rows)

@@ -18,6 +18,7 @@ from orthofe.arrays import (
     as_slice,
     independent,
     is_huge,
+    row_number_type,
     row_numbers,
     runs,
     total_by,
@@ -363,18 +364,20 @@ class Panel:
 
     def _cut(self, rows: Array) -> list[Any]:
         by_unit, lengths = self._by_unit, self.count(rows)
-        ordered = row_numbers(rows) if by_unit is None else by_unit[rows[by_unit]]
-        first, blocks = np.cumsum(lengths) - lengths, []
+        # The rows in order of unit, unless that is all of them as they stand.
+        ordered = None if by_unit is None else by_unit[rows[by_unit]]
+        if by_unit is None and not rows.all():
+            ordered = row_numbers(rows)
+        kind, blocks = row_number_type(len(rows)), []
+        first = (np.cumsum(lengths) - lengths).astype(kind)
         by_length = np.argsort(lengths, kind="stable")
         for units in np.split(by_length, np.flatnonzero(np.diff(lengths[by_length])) + 1):
             if length := lengths[units[0]]:
                 width = max(1, self.block_rows // length)
                 for part in np.array_split(units, -(-len(units) // width)):
-                    blocks.append(
-                        self.block_type(
-                            self, part, ordered[first[part] + np.arange(length)[:, None]]
-                        )
-                    )
+                    own = first[part] + np.arange(length, dtype=kind)[:, None]
+                    own = own if ordered is None else ordered[own]
+                    blocks.append(self.block_type(self, part, own))
         return blocks
 
     def count(self, rows: Array) -> Array:

@@ -132,6 +132,8 @@ class IndexPanel(CentredPanel):
     """
 
     block_type = IndexBlock
+    # How many usual blocks may be merged. A projection's working arrays must still fit the cache.
+    most_blocks = 4
 
     def __init__(self, data: IndexRows, units: Array, dummies: Dummies | None = None) -> None:
         super().__init__(data.endog, units, data.weights)
@@ -167,7 +169,7 @@ class IndexPanel(CentredPanel):
         # A coded column is held for each unit, and only now and then for each row.
         layout, share = self.layout, max(self.n_units / len(self.units), 1 / 8)
         width = len(layout.dense_at) + share * len(layout.coded_at)
-        return super().block_rows * int(np.clip(_FEW_COLUMNS // max(width, 1), 1, 4))
+        return super().block_rows * int(np.clip(_FEW_COLUMNS // max(width, 1), 1, self.most_blocks))
 
     def covariates(self) -> list[Array]:
         return [*super().covariates(), *([] if self.loadings is None else self.loadings.T)]

@@ -159,7 +159,7 @@ class LinearBlock(GaussianBlock):
 class LinearPanel(IndexPanel):
     """A panel of the linear model; theta is the coefficients, the variance, then any dummies'."""
 
-    block_type = LinearBlock
+    block_type, most_blocks = LinearBlock, 8
     n_variances = 1
     exhausting_order = 2
 
