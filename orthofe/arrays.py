@@ -1,6 +1,6 @@
 """The array type, and linear algebra on stacks of small matrices with units on the last axis."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from functools import reduce
 from typing import Any, TypeAlias
 
@@ -8,13 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-from orthofe.pool import available_threads, in_threads
-
 Array: TypeAlias = NDArray[Any]
 
 HUGE_ROWS = 8_000_000
 _LARGE_MATRIX, _LONG_RUN = 32, 6
-_THREADED_ROWS = 400_000
 
 
 def is_huge(n_rows: int) -> bool:
@@ -45,12 +42,6 @@ def as_slice(numbers: Array) -> Any:
     return numbers
 
 
-def each_column(task: Callable[[Any], Any], columns: Iterable[Any], n_rows: int) -> list[Any]:
-    """Return a task's result for each column, from threads if they are long and memory allows."""
-    pays = n_rows >= _THREADED_ROWS and not is_huge(n_rows)
-    return in_threads(task, columns, available_threads() if pays else 1)
-
-
 def total_by(codes: Array, values: Array, size: int) -> Array:
     """Sum the rows of ``values``, a vector or a matrix, within each of ``size`` codes."""
     if values.ndim == 1 and is_huge(len(values)) and not values.flags.writeable:
@@ -69,14 +60,11 @@ def column_totals(codes: Array, columns: Any, size: int) -> Array:
         # Sorted rows are summed in runs, several times faster than by counting.
         starts = np.r_[0, np.flatnonzero(codes[1:] != codes[:-1]) + 1]
         owners = as_slice(codes[starts])
-
-    def fill(j: int) -> None:
+    for total, column in zip(totals, columns):
         if starts is None:
-            totals[j] = np.bincount(codes, columns[j], size)
+            total[:] = np.bincount(codes, column, size)
         else:
-            totals[j, owners] = np.add.reduceat(columns[j], starts, dtype=float)
-
-    each_column(fill, range(len(columns)), len(codes))
+            total[owners] = np.add.reduceat(column, starts, dtype=float)
     return totals
 
 
@@ -89,15 +77,10 @@ def cross_product(weights: Any, values: Array) -> Array:
     """Return values' diag(weights) values."""
     if not np.ndim(weights):
         return weights * (values.T @ values)
-
-    def of_part(part: slice) -> Array:
-        own, scale, total = values[part], weights[part], np.zeros((values.shape[1],) * 2)
-        for rows in runs(len(own)):
-            total += own[rows].T @ (scale[rows, None] * own[rows])
-        return total
-
-    parts = runs(len(values), max(len(values) // 4 + 1, _THREADED_ROWS // 4 + 1))
-    return sum(each_column(of_part, parts, len(values)), np.zeros((values.shape[1],) * 2))
+    total = np.zeros((values.shape[1],) * 2)
+    for rows in runs(len(values)):
+        total += values[rows].T @ (weights[rows, None] * values[rows])
+    return total
 
 
 def net_within(

@@ -34,7 +34,6 @@ LAYERS = [
     "families",
     "series",
     "arrays",
-    "pool",
     "errors",
 ]
 RANK = {name: rank for rank, name in enumerate(LAYERS)}

@@ -1,14 +1,13 @@
 """Reading frames and column arguments, by name or aligned by index."""
 
 from collections.abc import Mapping, Sequence
-from operator import methodcaller
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.io.stata import StataMissingValue
 
-from orthofe.arrays import Array, each_column
+from orthofe.arrays import Array
 from orthofe.engine.memory import check_room
 from orthofe.errors import OrthoError, listed, unknown
 
@@ -74,7 +73,7 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     data = pd.DataFrame(data, copy=False)
     index = data.index.copy(deep=True)
     if is_bulky(data):
-        columns = each_column(methodcaller("copy"), [c.array for _, c in data.items()], len(data))
+        columns = [column.array.copy() for _, column in data.items()]
         return frame_of(columns, data.columns.copy(), index)
     frame = data.copy()
     frame.index = index

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from orthofe.arrays import Array, each_column
+from orthofe.arrays import Array
 from orthofe.crossed.algebra import EffectDesign, LeastSquares, higher, rank
 from orthofe.crossed.algebra.index_projection import FirstOrder, SecondOrderIndex
 from orthofe.crossed.algebra.second_order import check_size
@@ -129,12 +129,8 @@ def regress(squares: LeastSquares, values: Array) -> tuple[Array, Array]:
 
 def fill_rows(whole: Array, rows: Array, values: Array) -> None:
     """Set the masked rows of a vector or a matrix, by columns, which is faster in Fortran order."""
-    columns, given = np.atleast_2d(whole.T), np.atleast_2d(values.T)
-
-    def fill(j: int) -> None:
-        columns[j][rows] = given[j]
-
-    each_column(fill, range(len(columns)), len(whole))
+    for column, given in zip(np.atleast_2d(whole.T), np.atleast_2d(values.T)):
+        column[rows] = given
 
 
 def check_identified(exog: Array, within: Array, where: str) -> None:

@@ -126,9 +126,8 @@ def solve_carried(folds: Sequence[Fold], *options: Any) -> Solution:
     units = getattr(folds[0], "units", None) or UnitSums(folds)
     if panel.n_variances:
         # In a linear model only the variance has a bias, and that is known exactly.
-        return counting_effects(
-            solution, panel.variance_at, units.freedom(), structure.n_parameters
-        )
+        counts = units.freedom(), structure.n_parameters
+        return counting_effects(solution, panel.variance_at, *counts)
     bias = np.zeros(len(theta)) if panel.penalty is None else -panel.penalty @ theta
     if structure.is_noisy:
         own = _places(structure)

@@ -10,7 +10,7 @@ from orthofe.crossed.mle import prune
 from orthofe.estimation.usage import Usage
 
 # A design is sparse from this forecast, in standard errors.
-SPARSE = 0.35
+_SPARSE = 0.35
 
 
 def links_of(factors: Sequence[Array], rows: Array, boundary: Array, summed: bool) -> Array:
@@ -34,7 +34,7 @@ def bias_left(links: Array) -> float:
 
 def sparse_warnings(left: float) -> list[str]:
     """Return a warning if the forecast is that of a sparse design."""
-    if left < SPARSE:
+    if left < _SPARSE:
         return []
     return [
         "Many levels of the smaller factors are linked to the rest by only a few rows, so the "

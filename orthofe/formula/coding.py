@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from orthofe.arrays import Array, each_column
+from orthofe.arrays import Array
 from orthofe.engine import mixed
 from orthofe.engine.memory import check_room
 from orthofe.engine.mixed import MixedMatrix
@@ -91,7 +91,8 @@ def dense_matrix(columns: Sequence[Column], values: Mapping[Factor, Array], leng
     """Return the columns as an array."""
     _check_room(len(columns), length)
     matrix = np.empty((length, len(columns)), order="F")
-    each_column(lambda j: fill(matrix[:, j], columns[j], values), range(len(columns)), length)
+    for output, column in zip(matrix.T, columns):
+        fill(output, column, values)
     return matrix
 
 

@@ -100,12 +100,10 @@ class Modes:
         return self.tangent(theta)[..., block.places]
 
     def _differentiate(self, theta: Array, block: Block, effects: Array) -> Array:
-        precision = self.prior.precision
+        precision = self.prior.precision[..., None]
         joint = block.cross_curvature(theta, effects[:, block.places])
-        push = (
-            apply_stacked(precision[..., None], self.prior.slope[..., block.places]) - joint.cross
-        )
-        return apply_stacked(invert_stacked(joint.information + precision[..., None]), push)
+        push = apply_stacked(precision, self.prior.slope[..., block.places]) - joint.cross
+        return apply_stacked(invert_stacked(joint.information + precision), push)
 
     def _rest_on(self, block: Block) -> bool:
         """Say whether the modes of a block's units come from its rows, and no others."""

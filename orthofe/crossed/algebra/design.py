@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from orthofe.arrays import Array, each_column, n_levels, occurring, runs
+from orthofe.arrays import Array, n_levels, occurring, runs
 from orthofe.crossed.algebra.arrow import (
     Arrow,
     ArrowInverse,
@@ -148,12 +148,8 @@ class EffectDesign:
         if values.ndim == 1 or self.controls is not None:
             values -= self.expand(coefficients)
             return values
-        indicators = self.indicators
-
-        def lessen(j: int) -> None:
-            values[:, j] -= indicators @ coefficients[:, j]
-
-        each_column(lessen, range(values.shape[1]), len(values))
+        for column, own in zip(values.T, coefficients.T):
+            column -= self.indicators @ own
         return values
 
     def collect(self, values: Array, weights: Array | None = None) -> Array:
@@ -336,9 +332,6 @@ def _by_column(matrix: Any, values: Array, weights: Array | None = None) -> Arra
     if values.ndim == 1:
         return matrix @ (values if weights is None else weights * values)
     product = np.empty((matrix.shape[0], values.shape[1]), order="F")
-
-    def fill(j: int) -> None:
-        product[:, j] = _by_column(matrix, values[:, j], weights)
-
-    each_column(fill, range(values.shape[1]), max(matrix.shape))
+    for output, column in zip(product.T, values.T):
+        output[:] = _by_column(matrix, column, weights)
     return product
