@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from functools import reduce
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-Array: TypeAlias = NDArray[Any]
+type Array = NDArray[Any]
 
 HUGE_ROWS = 8_000_000
 _LARGE_MATRIX, _LONG_RUN = 32, 6

@@ -146,10 +146,7 @@ def _named_column(frame: pd.DataFrame, name: str, argument: str) -> pd.Series:
         column = frame[name]
         if isinstance(column, pd.DataFrame):
             raise OrthoError(f"The data have several columns named {name!r}. Rename all but one.")
-        # Before pandas 3, reset_index would copy the values.
-        column = column.copy(deep=False)
-        column.index = pd.RangeIndex(len(column))
-        return column
+        return column.reset_index(drop=True)
     if name in frame.index.names:
         return pd.Series(frame.index.get_level_values(name), name=name)
     raise unknown(f"column for {argument}", name, column_names(frame))

@@ -35,7 +35,7 @@ class Ids:
     labels: pd.Index
     keys: tuple[str, ...] = ()
 
-    def take(self, rows: Array) -> "Ids":
+    def take(self, rows: Array) -> Ids:
         """Keep some rows, and the labels that they use."""
         codes = self.codes[rows]
         used = np.bincount(codes.ravel(), minlength=len(self.labels)) > 0

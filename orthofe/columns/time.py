@@ -219,7 +219,7 @@ def _dates(labels: pd.Index) -> Iterator[_Reading]:
     """Count months or working days where all dates allow it, and otherwise the time elapsed."""
     try:
         instants = pd.to_datetime(labels, utc=True).tz_localize(None)
-    except (ValueError, TypeError):
+    except ValueError, TypeError:
         return
     local = labels.tz_localize(None) if isinstance(labels, pd.DatetimeIndex) else instants
     months = np.asarray(12 * local.year + local.month, dtype=float)

@@ -8,7 +8,6 @@ that is cheap, and otherwise over random vectors with the same covariance.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -19,7 +18,7 @@ from orthofe.crossed.algebra.arrow import Cholesky, dense, reciprocal, row_dots,
 from orthofe.errors import OrthoError
 
 # Multiplies a symmetric matrix into a matrix with one row for each effect.
-Form: TypeAlias = Callable[[Array], Array]
+type Form = Callable[[Array], Array]
 
 # Limits on the effects outside the leading factor, and on their number times the distinct rows.
 CHEAP_COLUMNS, CHEAP_WORK = 1_500, 40_000_000

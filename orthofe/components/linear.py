@@ -1,7 +1,5 @@
 """`variance_components` of a linear model, as a labelled frame with its account of the sample."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The arrays of a crossed index model, their regressions on the effects, and the orders allowed."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property

@@ -65,7 +65,7 @@ class GLMEquation(Equation):
     def at_order(self, order: int) -> Equation | None:
         return None if self.order < 2 else self._at_order(order)
 
-    def _at_order(self, order: int) -> "GLMEquation":
+    def _at_order(self, order: int) -> GLMEquation:
         lower = copy(self)
         lower.order, lower._profiled = order, self.step.is_mle and order < 2
         lower._exog = self.step.select(self.step.reference.exog)

@@ -1,7 +1,5 @@
 """The reference effects of an index model as functions of the coefficients, by Newton's method."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -38,7 +38,7 @@ class Labelled(np.ndarray):
     _names: pd.Index | None = None
 
     @classmethod
-    def of(cls, values: Array, names: pd.Index) -> "Labelled":
+    def of(cls, values: Array, names: pd.Index) -> Labelled:
         """Name the rows of a vector or a matrix."""
         labelled = np.asarray(values).view(cls)
         labelled._names = names

@@ -40,7 +40,7 @@ class Column:
     @classmethod
     def of(
         cls, layout: Mapping[str, Any], facts: Any, shown: list[int], plain: list[str]
-    ) -> "Column":
+    ) -> Column:
         """Read a layout; one saved by an older release is empty, and the summary's facts serve."""
         facts = dict(facts)
         effects, errors = layout.get("effects", []), layout.get("errors", facts["Covariance"])

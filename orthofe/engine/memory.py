@@ -20,7 +20,7 @@ np.empty(30 << 20, np.uint8)
 def _number_in(path: str, position: int = 0) -> float | None:
     try:
         return float(Path(path).read_text().split()[position])
-    except (OSError, ValueError):
+    except OSError, ValueError:
         return None
 
 

@@ -4,8 +4,6 @@ It stands in for an array. Rows, single columns, products and sums come out dens
 Anything else that NumPy does with it makes the whole array first.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
@@ -140,8 +138,7 @@ class MixedMatrix(NDArrayOperatorsMixin):
         return np.add.reduce(self, axis=axis, **options)
 
     def __getattr__(self, name: str) -> Any:
-        # Before NumPy 2, np.ptp looks for a method first.
-        if name.startswith("_") or name == "ptp" or not hasattr(np.ndarray, name):
+        if name.startswith("_") or not hasattr(np.ndarray, name):
             raise AttributeError(name)
         return getattr(np.asarray(self), name)
 

@@ -12,13 +12,11 @@ from contextlib import contextmanager, suppress
 from functools import cache, wraps
 from importlib import import_module
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numpy as np
 import scipy
 from scipy.linalg import cython_blas
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 # The functions that read and set the number of threads; wheels rename those of OpenBLAS.
 _CONTROLS = [
@@ -90,7 +88,7 @@ def blas_limit(wanted: bool) -> Iterator[None]:
         _hold(previous)
 
 
-def one_blas_thread(function: Function) -> Function:
+def one_blas_thread[Function: Callable[..., Any]](function: Function) -> Function:
     """Run a function under the limit."""
 
     # Not contextlib's decorator, whose frame would take the blame for our warnings.

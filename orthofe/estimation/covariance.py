@@ -4,14 +4,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import combinations
-from typing import TypeAlias
 
 import numpy as np
 
 from orthofe.arrays import Array, runs, total_by
 
 # The observations' influences, or a function that gives those of a run of them.
-Influence: TypeAlias = Array | Callable[[slice], Array]
+type Influence = Array | Callable[[slice], Array]
 _RUN = 100_000
 
 
@@ -29,7 +28,7 @@ class Sandwich:
     df: Array | None = None
     vanished: Sequence[int] = ()
 
-    def without(self, flags: Array) -> "Sandwich":
+    def without(self, flags: Array) -> Sandwich:
         """Return the covariance with NaN for the flagged estimates."""
         if not flags.any():
             return self

@@ -3,14 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal
 
 from orthofe.arrays import Array
 from orthofe.engine.debiasing import MAX_ORDER
 from orthofe.errors import OrthoError, check_choice, check_count
 from orthofe.estimation.usage import Usage
 
-Order: TypeAlias = int | Literal["full", "global"]
+type Order = int | Literal["full", "global"]
 
 
 def read_order(order: Any) -> Order:
@@ -99,11 +99,11 @@ class Equation(ABC):
     def linearize(self, theta: Array) -> Linearization:
         """Return the value with its contributions and derivative."""
 
-    def moved(self, shift: Array) -> "Equation":
+    def moved(self, shift: Array) -> Equation:
         """Return a panel's equation with (indices, rows) offsets added, for its `moment`."""
         raise NotImplementedError
 
-    def at_order(self, order: int) -> "Equation | None":
+    def at_order(self, order: int) -> Equation | None:
         """Return the equation of a lower order on the same first step, if it can aid the solver."""
         return None
 

@@ -4,7 +4,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal
 
 import numpy as np
 
@@ -16,8 +16,8 @@ from orthofe.estimation.target import Averaging, Target, Totals
 from orthofe.estimation.usage import Reason, Usage
 
 # One array for each set of effects, by level: a unit's effects, the factors, then the controls.
-Effects: TypeAlias = list[Array]
-FirstStep: TypeAlias = Literal["mle", "shrink"] | Effects
+type Effects = list[Array]
+type FirstStep = Literal["mle", "shrink"] | Effects
 
 # An index this far out puts a mean at its limit, and leaves the row no information.
 FAR_INDEX = 45.0
@@ -59,7 +59,7 @@ class Step(ABC):
     def fitted(self, theta: Array) -> Array:
         """Return every row's mean at the effects, NaN where there are none."""
 
-    def with_separated(self, separated: Array, limits: Array) -> "Step":
+    def with_separated(self, separated: Array, limits: Array) -> Step:
         """Return the step with separated rows among those averaged, far out in their direction.
 
         ``limits`` is the sign of each row's effects where they are infinite, or NaN if unknown.
@@ -123,7 +123,7 @@ class Structure(ABC):
     def n_effects(self, rows: Array, fold: Any) -> int:
         """Count the effects that the masked rows identify, for the residual degrees of freedom."""
 
-    def for_order(self, order: Order) -> "Structure":
+    def for_order(self, order: Order) -> Structure:
         """Return the structure whose first steps suit a moment of this order."""
         return self
 

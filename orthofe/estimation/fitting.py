@@ -194,7 +194,7 @@ class Average:
     groups: Array
     noise: Array | None = None
 
-    def take(self, which: Array) -> "Average":
+    def take(self, which: Array) -> Average:
         """Return some of the averages, by mask or by number."""
         return replace(
             self,
@@ -207,7 +207,7 @@ class Average:
         )
 
     @staticmethod
-    def joined(parts: Sequence["Average"]) -> "Average":
+    def joined(parts: Sequence[Average]) -> Average:
         """Put averages over the same rows and groups one after another."""
         noises = [part.noise for part in parts if part.noise is not None]
         return replace(

@@ -1,7 +1,5 @@
 """More moments than parameters: the first-order condition of GMM, for the shared solver."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any

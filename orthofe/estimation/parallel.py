@@ -3,12 +3,10 @@
 from collections.abc import Callable, Iterable
 from functools import partial
 from importlib import import_module
-from typing import Any, TypeVar
+from typing import Any
 
 from orthofe.engine.pulse import beat
 from orthofe.errors import OrthoError
-
-Result = TypeVar("Result")
 
 
 def require(module: str, extra: str, purpose: str) -> Any:
@@ -21,7 +19,7 @@ def require(module: str, extra: str, purpose: str) -> Any:
         ) from error
 
 
-def run_tasks(
+def run_tasks[Result](
     task: Callable[[int], Result], count: int, n_jobs: int | None, progress: bool
 ) -> list[Result]:
     """Return ``task(0), task(1), ...``; each task must seed itself from its number."""

@@ -1,11 +1,9 @@
 """A structure of effects with a moment of one order, and its equation on one part of a split."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Generic, TypeVar, cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -18,15 +16,13 @@ from orthofe.estimation.subgroups import EVERYONE, Subgroups
 from orthofe.estimation.target import Averaging, Target, Totals
 from orthofe.estimation.usage import Usage
 
-AnyStructure = TypeVar("AnyStructure", bound=Structure)
-AnyStep = TypeVar("AnyStep", bound=Step)
 # Each takes the kind of `Step` that its structure makes.
 SumTargets = Callable[[Any, Averaging], Totals]
 BoundBias = Callable[[Any, Averaging, Array | None], Array]
 
 
 @dataclass(frozen=True)
-class Problem(Generic[AnyStructure]):
+class Problem[AnyStructure: Structure]:
     """What `specs.routes` puts together for one model and order.
 
     ``totals`` sums debiased targets given a first step: under "finite" at any finite order, and
@@ -81,7 +77,7 @@ class Problem(Generic[AnyStructure]):
 
 
 @dataclass(frozen=True, eq=False)
-class Fold(Generic[AnyStructure, AnyStep]):
+class Fold[AnyStructure: Structure, AnyStep: Step]:
     """A first step on some rows, and a moment on the same or others."""
 
     problem: Problem[AnyStructure]

@@ -39,7 +39,7 @@ class Target(ABC):
         """Return the values as they would be in other states of a model with lags."""
         return self.expand(theta, effects, rows)
 
-    def shifted(self, offsets: "Offsets") -> "Target":
+    def shifted(self, offsets: Offsets) -> Target:
         """Return the target with more in each row's index."""
         return _Shifted(self, offsets)
 
@@ -53,7 +53,7 @@ class Target(ABC):
         """
         return None
 
-    def saturated(self, signs: Array) -> "Target":
+    def saturated(self, signs: Array) -> Target:
         """Return the target where the index is infinite, with the given sign in each row.
 
         The result ignores the effects that it is passed.
@@ -94,7 +94,7 @@ class Offsets:
         self._last: tuple[Any, Any, list[Any]] = None, None, []
 
     @classmethod
-    def of(cls, values: Array) -> "Offsets":
+    def of(cls, values: Array) -> Offsets:
         """Take them from an (indices, rows) array."""
         return cls(lambda rows: values[:, rows])
 
@@ -177,7 +177,7 @@ class Averaging:
         """Return the place of a target's totals."""
         return slice(target * self.groups.size, (target + 1) * self.groups.size)
 
-    def one_group(self, group: int) -> "Averaging":
+    def one_group(self, group: int) -> Averaging:
         """Return the request for one subgroup alone."""
         return replace(self, weights=self.groups.only(group, self.weights), groups=EVERYONE)
 

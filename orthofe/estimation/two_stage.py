@@ -33,7 +33,7 @@ class RowInformation:
     further: Array
 
     @classmethod
-    def of_index(cls, index: Array) -> "RowInformation":
+    def of_index(cls, index: Array) -> RowInformation:
         """Return the information of a model with no further parameter."""
         return cls(index, np.zeros((len(index), 0)), np.zeros((0, 0)))
 

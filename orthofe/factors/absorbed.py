@@ -1,7 +1,5 @@
 """The factors after the formula's bar: which rows they leave, and which levels have a parameter."""
 
-from __future__ import annotations
-
 from copy import copy
 from functools import cached_property
 

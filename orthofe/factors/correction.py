@@ -1,7 +1,5 @@
 """The one correction for the noise in the smaller factors' effects, in moments and in averages."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any

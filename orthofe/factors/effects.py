@@ -1,7 +1,5 @@
 """A panel beside smaller factors, whose effects are carried in theta."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -1,7 +1,5 @@
 """A panel's equation joined by those of many levels, whose effects it sees as offsets."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property

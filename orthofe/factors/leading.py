@@ -4,8 +4,6 @@ It serves a model with one index and one intercept for each unit. Its relative e
 of one over the unit's rows, and it costs one pass.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 

@@ -5,8 +5,6 @@ functions q_i has the bias sum_i [q_i' d_i + E(d' q_i'' d) / 2]. A unit sees the
 offsets of its own rows, so every unit can be moved in its own directions in one pass.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property

@@ -4,8 +4,6 @@ The estimator is that of `FactorEffects`. The panel takes the effects as an offs
 for through sparse matrices, and scores, Jacobians and averages are reported net of them.
 """
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """The factors beside the unit, however they are spelt: each row's levels, and their effects."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Linear systems in the effects of many levels, alone and bordered by the other parameters."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Cheap steps in the effects of many levels, from the expected information."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

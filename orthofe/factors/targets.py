@@ -1,7 +1,5 @@
 """Targets of a model with absorbed factors, as targets of the panel that carries their effects."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any

@@ -85,12 +85,12 @@ class Family(ABC):
     conditioning: Literal["bernoulli", "poisson"] | None = None
     trials: Any = 1.0
 
-    def take(self, rows: Any) -> "Family":
+    def take(self, rows: Any) -> Family:
         """Return the family of the outcomes ``endog[rows]``."""
         return self
 
     @property
-    def single(self) -> "Family":
+    def single(self) -> Family:
         """The family of one trial, which serves any rows."""
         return self
 

@@ -1,7 +1,5 @@
 """A likelihood known only through one row's log-density, and expectations under it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -169,7 +167,7 @@ class Density:
         found, low, high = np.full((3, *outcomes.shape), np.nan)
         before = np.zeros(outcomes.shape, dtype=bool)
 
-        def gap(effect: Array) -> Array:
+        def gap(effect: Array | float) -> Array:
             return np.abs(self.log(theta, [signs * effect], columns, outcomes)) + 0 * outcomes
 
         for distance in 2.0 ** np.arange(1, _DOUBLINGS if self.support.discrete else 0):

@@ -49,7 +49,7 @@ class Support(ABC):
     def batches(self, law: Law) -> Iterator[Batch]:
         """Yield nodes that, added over batches, cover each row's distribution."""
 
-    def finest(self) -> "Support":
+    def finest(self) -> Support:
         """Return the rule whose cells are small enough to draw from."""
         return self
 
@@ -158,7 +158,7 @@ class Mixed(Support):
     parts: tuple[Support, ...]
 
     @classmethod
-    def of(cls, smooth: Continuous, points: Array, endog: Array) -> "Mixed":
+    def of(cls, smooth: Continuous, points: Array, endog: Array) -> Mixed:
         """Cut a line at sorted points; beyond the outermost, it goes on only if outcomes do."""
         ends = [-np.inf] * bool(endog.min() < points[0]) + points.tolist()
         ends += [np.inf] * bool(endog.max() > points[-1])

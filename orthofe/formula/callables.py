@@ -13,7 +13,7 @@ from orthofe.errors import OrthoError
 
 # Lets a result saved and opened in one process find a local function, which pickle cannot store.
 _ALIVE: WeakValueDictionary[str, Any] = WeakValueDictionary()
-_ABSENT = object()
+_ABSENT = sentinel("_ABSENT")
 
 
 def function_name(function: Any, role: str) -> str:
@@ -75,7 +75,7 @@ class Borrowed:
         return record
 
     @classmethod
-    def restore(cls, record: dict[str, Any]) -> "Borrowed":
+    def restore(cls, record: dict[str, Any]) -> Borrowed:
         """Undo `state`."""
         borrowed = cls(record["name"], None)
         borrowed._record = record

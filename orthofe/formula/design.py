@@ -107,21 +107,21 @@ class Design:
     fitted: Array | None = None
 
     @classmethod
-    def read(cls, right: str, frame: pd.DataFrame, caller: Mapping[str, Any]) -> "Design":
+    def read(cls, right: str, frame: pd.DataFrame, caller: Mapping[str, Any]) -> Design:
         """Resolve a formula's names; the caller's values by row are added to ``frame``."""
         scope, terms = Scope(frame, caller), parse_terms(right)
         check_size(sum(bool(term.factors) for term in terms), len(frame), at_least=True)
         parts = {c: own for c in _codes(terms) if (own := scope.spellings.parts(c)) is not None}
         return cls._resolved(right, scope, parts)
 
-    def read_offsets(self, frame: pd.DataFrame, caller: Mapping[str, Any]) -> "Design | None":
+    def read_offsets(self, frame: pd.DataFrame, caller: Mapping[str, Any]) -> Design | None:
         """Return the design of the offset() terms, whose columns add up to an offset."""
         if not (codes := [code for code, own in self.parts.items() if not own]):
             return None
         return self._resolved(" + ".join(["0", *codes]), Scope(frame, caller), {})
 
     @classmethod
-    def _resolved(cls, right: str, scope: Scope, parts: dict[str, list[str]]) -> "Design":
+    def _resolved(cls, right: str, scope: Scope, parts: dict[str, list[str]]) -> Design:
         sources = {code: scope.resolve(code) for code in _codes(split_terms(right, parts))}
         available = {*column_names(scope.frame), *scope.shifter.shifts}
         names = dict.fromkeys(name for source in sources.values() for name in names_in(source)[0])
@@ -132,7 +132,7 @@ class Design:
         )
 
     @classmethod
-    def read_outcome(cls, left: str, frame: pd.DataFrame, caller: Mapping[str, Any]) -> "Design":
+    def read_outcome(cls, left: str, frame: pd.DataFrame, caller: Mapping[str, Any]) -> Design:
         """Resolve a formula's left side, where operators are arithmetic."""
         is_name = name_of(parse_code(left)) is not None
         return cls.read(left if is_name else f"I({left})", frame, caller)
@@ -146,7 +146,7 @@ class Design:
         return {**{name: vars(self)[name] for name in _SAVED}, "namespace": namespace}
 
     @classmethod
-    def restore(cls, state: dict[str, Any], columns: Columns) -> "Design":
+    def restore(cls, state: dict[str, Any], columns: Columns) -> Design:
         """Undo `state`."""
         namespace = {name: Borrowed.restore(value) for name, value in state["namespace"].items()}
         design = cls(**{**state, "namespace": namespace})
@@ -184,7 +184,7 @@ class Design:
         names = [*(declared_column(s)[0] for s in sources), *(name_of(n) for n in inner if n)]
         return [name for name in self.variables if name in names and name not in self.shifts]
 
-    def lags_of(self, outcome: "Design") -> dict[str, int]:
+    def lags_of(self, outcome: Design) -> dict[str, int]:
         """Return the terms that are the outcome as it was some periods earlier, with how many."""
         if not (self.shifts or outcome.shifts) or outcome.namespace.keys() & {"_constant0"}:
             return {}
@@ -205,7 +205,7 @@ class Design:
             if not all(_handles_missing(c, self._source(c), name) for c in self.codes_of(name))
         ]
 
-    def pool(self, frame: pd.DataFrame, rows: Array) -> "Design":
+    def pool(self, frame: pd.DataFrame, rows: Array) -> Design:
         """Compute what reads other rows on the masked rows, and add it to ``frame``.
 
         So x - x.mean() does not depend on which rows are dropped later, as in pandas.
@@ -227,7 +227,7 @@ class Design:
                 design.variables = list(dict.fromkeys([*design.variables, *added]))
         return design
 
-    def fit(self, columns: Columns, absorbs_intercept: bool) -> "Design":
+    def fit(self, columns: Columns, absorbs_intercept: bool) -> Design:
         """Return the design on these rows, which fix its levels and stateful transforms."""
         own = {name: columns[name] for name in self.variables}
         return replace(
@@ -238,7 +238,7 @@ class Design:
             fitted=None,
         )
 
-    def of_terms(self, right: str, functions: Mapping[str, Borrowed]) -> "Design":
+    def of_terms(self, right: str, functions: Mapping[str, Borrowed]) -> Design:
         """Return a design of other terms on the same rows, where these factors mean the same."""
         read = {v for code in _codes(parse_terms(right)) for v in names_in(self._source(code))[0]}
         variables = [name for name in self.variables if name in read]
@@ -246,7 +246,7 @@ class Design:
         design = Design(right, variables, namespace, self.sources, single=self.single, shown=False)
         return design.fit(self.columns, True)
 
-    def extended(self, columns: Mapping[str, Any]) -> "Design":
+    def extended(self, columns: Mapping[str, Any]) -> Design:
         """Return the design with more columns as its last terms, or with new values of them."""
         new = [name for name in columns if name not in self.variables]
         spelt = (quoted(name) if self.plain else f"`{name}`" for name in new)
@@ -258,7 +258,7 @@ class Design:
             fitted=None,
         )
 
-    def holding(self, columns: Columns) -> "Design":
+    def holding(self, columns: Columns) -> Design:
         """Do the same for computed columns, which stay as they are when others change."""
         return replace(self.extended(columns), held=list(dict.fromkeys([*self.held, *columns])))
 

@@ -114,7 +114,7 @@ class Expression:
         return {"function": self.source.state(), "names": self.names, "witness": self._witness}
 
     @classmethod
-    def restore(cls, state: Any) -> "Expression":
+    def restore(cls, state: Any) -> Expression:
         """Undo `state`."""
         if isinstance(state, str):
             return cls(state)

@@ -44,7 +44,7 @@ class Formula:
             raise OrthoError("Give the slopes as id[t] or in fe_formula, not in both.")
         return merged | {"fe_formula": self.fe_formula}
 
-    def beside_slopes(self, options: Mapping[str, Any]) -> "Formula":
+    def beside_slopes(self, options: Mapping[str, Any]) -> Formula:
         """Return the formula as id[t] would give it, if fe_formula comes with several factors."""
         if self.fe_formula is not None or str(options.get("fe_formula", "1")).strip() == "1":
             return self

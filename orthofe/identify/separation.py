@@ -4,8 +4,6 @@ A direction z = X gamma + effects separates if it is zero in every row whose out
 and elsewhere never has the sign against the outcome. The likelihood rises along it for ever.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -87,7 +85,7 @@ def _some_rule_it_out(rows: Rows, exog: Array) -> bool:
     design, size = rows.design, _FEWEST_ROWS + _ROWS_FOR_EACH * exog.shape[1]
     codes = rows.numbers if design.leader is None else design.factors[design.leader]
     while 2 * size < len(codes):
-        part = rows.take(some_codes(codes.max() + 1, size / len(codes))[codes])
+        part = rows.take(some_codes(int(codes.max()) + 1, size / len(codes))[codes])
         part, size = _renumbered(part).informative(), size * _GROWTH
         if len(part.numbers) and _climb(part, rows_of(exog, part.numbers)) == "pinned":
             return True

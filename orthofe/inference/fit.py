@@ -80,19 +80,19 @@ class Fit:
         self._workers = n_jobs, progress
         return self.estimate
 
-    def at_global(self) -> "Fit":
+    def at_global(self) -> Fit:
         """Return this model solved at order "global", with the same covariance and no split."""
         return self if self.spec.order == "global" else self._global
 
     @cached_property
-    def _global(self) -> "Fit":
+    def _global(self) -> Fit:
         unsplit = Splitting(None, False, 1, 0)
         options = replace(self.options, start=None, first_step="shrink", splitting=unsplit)
         fit = Fit(self.spec.at_order("global"), options)
         fit.solve(*self._workers)
         return fit
 
-    def without_default_clusters(self) -> "Fit":
+    def without_default_clusters(self) -> Fit:
         """Return the same solution with the plain sandwich, unless the user asked for another."""
         other = Fit(self.spec, self.options.without_default_clusters())
         if other.options is self.options:

@@ -48,7 +48,7 @@ class Options:
     ridge: float | None
     corrects: bool = True
 
-    def on_rows(self, old: Specification, new: Specification, rows: Array) -> "Options":
+    def on_rows(self, old: Specification, new: Specification, rows: Array) -> Options:
         """Return the options for a model whose rows are the given rows of another."""
         first_step = self.first_step
         if not isinstance(first_step, str):
@@ -56,7 +56,7 @@ class Options:
         clusters = {name: codes[rows] for name, codes in self.clusters.items()}
         return replace(self, first_step=first_step, clusters=clusters)
 
-    def without_default_clusters(self) -> "Options":
+    def without_default_clusters(self) -> Options:
         """Return the options with the plain sandwich in place of the default clustered one."""
         if not self.default_clusters or self.cov_type != "cluster":
             return self
@@ -67,7 +67,7 @@ class Options:
         return dict(vars(self), splitting=vars(self.splitting))
 
     @classmethod
-    def restore(cls, state: Mapping[str, Any]) -> "Options":
+    def restore(cls, state: Mapping[str, Any]) -> Options:
         """Undo `state`."""
         return replace(cls(**state), splitting=Splitting(**state["splitting"]))
 
@@ -232,7 +232,7 @@ def _read_start(spec: Specification, start: Any) -> Array | None:
         start = ()
     try:
         values = np.array(start, dtype=float).ravel()
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         values = np.empty(0)
     if len(values) != len(spec.names) or not np.isfinite(values).all():
         raise OrthoError(f"start_params needs one finite value for each of {listed(spec.names)}.")

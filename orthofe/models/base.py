@@ -1,7 +1,5 @@
 """What every model class shares: statsmodels' interface around a specification."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property

@@ -1,7 +1,5 @@
 """What the public classes written as an expression or a function share."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace

@@ -1,7 +1,5 @@
 """Any likelihood with fixed effects."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any, ClassVar
@@ -195,7 +193,7 @@ def _distinct_numbers(given: Any, most: int) -> Array:
     """Sort a list of distinct, finite numbers; anything else gives none."""
     try:
         values = np.array(sorted(given) if len(given) <= most else [], dtype=float)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         return np.empty(0)
     valid = values.ndim == 1 and np.isfinite(values).all() and (np.diff(values) > 0).all()
     return values if valid else np.empty(0)
@@ -252,7 +250,7 @@ def _read_weight_matrix(weights: Any) -> Array | None:
         size = np.sqrt(np.outer(*[np.diag(matrix)] * 2))
         if (np.abs(root @ root.T - matrix) < 1e-6 * size).all():
             return matrix
-    except (TypeError, ValueError, np.linalg.LinAlgError):
+    except TypeError, ValueError, np.linalg.LinAlgError:
         pass
     raise OrthoError("weight_matrix must be 'two-step' or a symmetric, positive definite matrix.")
 

@@ -1,7 +1,5 @@
 """The public classes whose mean is a function of a linear index."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar

@@ -1,7 +1,5 @@
 """Nonlinear regression with fixed effects."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from orthofe.errors import OrthoError

@@ -1,7 +1,5 @@
 """The public classes for ordered, multinomial, overdispersed and censored outcomes."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar

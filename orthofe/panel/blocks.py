@@ -1,7 +1,5 @@
 """A panel cut into blocks of units with the same number of rows, and what a block computes."""
 
-from __future__ import annotations
-
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence

@@ -1,7 +1,5 @@
 """A panel's effects, and each kind of first step for them."""
 
-from __future__ import annotations
-
 import copy
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,7 +1,5 @@
 """A panel's equation on one first step: which rows count, where to start, and how it fared."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any

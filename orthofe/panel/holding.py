@@ -2,17 +2,15 @@
 
 import weakref
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from orthofe.arrays import Array
 
-Value = TypeVar("Value")
 
-
-class gathered(Generic[Value]):
+class gathered[Value]:
     """A block's cached property. In a huge panel, only the last block to build it keeps it.
 
     Blocks are visited one at a time, so the panel then needs no second copy of the data.

@@ -62,7 +62,7 @@ class PriorRule:
     coefficients: Array
 
     @classmethod
-    def of(cls, prior: Prior, panel: Panel) -> "PriorRule":
+    def of(cls, prior: Prior, panel: Panel) -> PriorRule:
         """Recover the rule from the units on which it was fitted."""
         means, sizes = panel.covariate_means()
         centre, spread = means.mean(axis=1, keepdims=True), means.std(axis=1, keepdims=True)
@@ -86,7 +86,7 @@ def fit_prior(
     blocks: Sequence[Block],
     others: Sequence[Block],
     start: Array | None,
-    between: "Callable[[Pilot], float] | None" = None,
+    between: Callable[[Pilot], float] | None = None,
 ) -> Prior:
     """Fit the prior to ``blocks`` by Laplace EM at the joint mode, and extend it to ``others``.
 

@@ -43,7 +43,7 @@ class ProjectedScore(Equation):
         parts = [b.moment(theta, effects[:, b.places], self.order) for b, effects in pieces]
         return np.sum(parts, axis=0)
 
-    def moved(self, shift: Array | None, units: Array | None = None) -> "ProjectedScore":
+    def moved(self, shift: Array | None, units: Array | None = None) -> ProjectedScore:
         """Return the score with any offsets added, perhaps only in the blocks of some units."""
         reference = self.reference.moved(shift, units)
         shared = self.blocks is self.reference.blocks
@@ -147,12 +147,12 @@ class Conditional(Equation):
         The first is minus the score's slope, and the last is its variance.
         """
 
-    def thinned(self) -> "Conditional | None":
+    def thinned(self) -> Conditional | None:
         """Return the equation on a part of a large sample, whose root is a cheap starting point."""
         parts = sketch(self.blocks)
         return type(self)(parts, self.n_units) if parts else None
 
-    def moved(self, shift: Array | None, units: Array | None = None) -> "Conditional":
+    def moved(self, shift: Array | None, units: Array | None = None) -> Conditional:
         """Return the score with any offsets added, in all its blocks."""
         other = copy.copy(self)
         other.blocks = moved_blocks(self.blocks, shift, None)

@@ -37,7 +37,7 @@ class Modes:
         self._latest: tuple[Array, Array] | None = None
         self._anchor_is_exact = False
 
-    def moved(self, shift: Array | None, units: Array | None = None) -> "Modes":
+    def moved(self, shift: Array | None, units: Array | None = None) -> Modes:
         """Return the modes with (indices, rows) offsets added, perhaps only for some units."""
         other = copy.copy(self)
         other.blocks, other.unsettled = (
@@ -126,7 +126,7 @@ class References:
         """The prior, fitted on the units that have more rows than effects."""
         return self.fit_prior() if self._source is None else self._source.prior
 
-    def moved(self, shift: Array) -> "References":
+    def moved(self, shift: Array) -> References:
         """Return those of the panel with more offsets, under the same prior."""
         other = References(self.panel.moved(shift), self.start)
         other._source = self

@@ -3,8 +3,6 @@
 A product with a set of dummies then costs one pass over the rows, however many columns it has.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce

@@ -65,13 +65,13 @@ class Census:
     head: pd.DataFrame
 
     @classmethod
-    def of(cls, rows: pd.DataFrame, factors: Sequence[Keys]) -> "Census":
+    def of(cls, rows: pd.DataFrame, factors: Sequence[Keys]) -> Census:
         """Describe one partition."""
         types = {name: [_type(column)] if len(rows) else [] for name, column in rows.items()}
         levels = {keys: _few(hashed(rows, keys)) for keys in factors}
         return cls(len(rows), types, levels, rows.iloc[:_HEAD].copy())
 
-    def join(self, *others: "Census") -> "Census":
+    def join(self, *others: Census) -> Census:
         """Combine the descriptions of successive partitions."""
         parts, levels = [self, *others], dict.fromkeys(self.levels)
         for keys in levels:

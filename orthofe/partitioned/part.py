@@ -104,7 +104,7 @@ class Part:
         self.own = self.fit.spec.sample.positions >= len(self.borrowed)
         self.result: Any = None
 
-    def at(self, theta: Array, linearized: bool) -> "Part":
+    def at(self, theta: Array, linearized: bool) -> Part:
         """Take a theta that need not solve this equation. Predictions need no linearization."""
         fit = self.fit
         fold = self.plan.fold(fit.problem, fit.options.first_step, theta, None)

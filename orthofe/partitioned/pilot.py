@@ -53,7 +53,7 @@ class Cells:
     crossed: frozenset[str]
 
     @classmethod
-    def of(cls, recipe: Recipe, sizes: Mapping[Keys, int], groups: Sequence[str] = ()) -> "Cells":
+    def of(cls, recipe: Recipe, sizes: Mapping[Keys, int], groups: Sequence[str] = ()) -> Cells:
         """List the cells of a model, within any ``groups``, given the numbers of levels."""
         few = {keys[0]: size for keys, size in sizes.items() if len(keys) == 1}
         few = {
@@ -100,7 +100,7 @@ class Cells:
 
         missing = sum(rows[name].isna().to_numpy(dtype=np.uint64) for name in recipe.columns)
         left_out = [(rows[name] == 0).to_numpy(bool, na_value=True) for name in recipe.filters]
-        usable = joined(np.minimum(missing, np.uint64(2)), *left_out)
+        usable = joined(np.minimum(np.asarray(missing), np.uint64(2)), *left_out)
         base = joined(usable, *(code(name, name in self.crossed) for name in recipe.outcome))
         own = {name: code(name, name in self.few) for name in set().union(*self.terms)}
         return [
@@ -170,6 +170,6 @@ class Choice:
         rows = rows[_under(rows, share) | among(rows, np.r_[self.witnesses, self.odd])]
         return self.cells.thinned(rows, longest, self.odd)
 
-    def with_larger_anchor(self) -> "Choice":
+    def with_larger_anchor(self) -> Choice:
         """Return the same pilot sample with more of it in the anchor."""
         return replace(self, scale=min(_GROWTH * self.scale, 1.0))

@@ -32,7 +32,7 @@ def _thresholds() -> tuple[int, int] | None:
         ctypes.CDLL(None).malloc_trim  # noqa: B018
         mapped = start.get(b"MALLOC_MMAP_THRESHOLD_", _DEFAULT_MAP)
         return int(start[b"MALLOC_TRIM_THRESHOLD_"]), int(mapped)
-    except (OSError, KeyError, ValueError, AttributeError):
+    except OSError, KeyError, ValueError, AttributeError:
         return None
 
 

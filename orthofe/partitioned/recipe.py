@@ -110,7 +110,7 @@ class Recipe:
         frame: Any,
         options: Mapping[str, Any],
         namespace: Mapping[str, Any],
-    ) -> "Recipe":
+    ) -> Recipe:
         """Check a formula and its arguments against a Dask frame's columns."""
         written, known = read_formula(formula).beside_slopes(options), list(frame.columns)
         given = written.arguments(options)
@@ -149,7 +149,7 @@ class Recipe:
             ),
         )
 
-    def led_by_unit(self, sizes: Mapping[Keys, int], dtypes: Mapping[str, Any]) -> "Recipe":
+    def led_by_unit(self, sizes: Mapping[Keys, int], dtypes: Mapping[str, Any]) -> Recipe:
         """Put first the factor that `Sample.unit` would be, given the numbers of levels."""
 
         def rank(keys: Keys) -> tuple[Any, ...]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +35,6 @@ from orthofe.partitioned.tasks import computed, dask_module, folded, shared, tas
 from orthofe.partitioned.whole_fit import IN_PILOT, WholeFit, freedom_of, record_sums, whole_of
 
 _ROUNDS = 6
-Result = TypeVar("Result")
 
 
 class _Objections(Exception):
@@ -45,7 +44,7 @@ class _Objections(Exception):
         self.found = found
 
 
-def until_agreed(choice: Choice, attempt: Callable[[Choice], Result]) -> Result:
+def until_agreed[Result](choice: Choice, attempt: Callable[[Choice], Result]) -> Result:
     """Attempt something on a pilot sample, adding the units that change any of its decisions."""
     for _ in range(_ROUNDS):
         try:

@@ -25,7 +25,7 @@ _TESTS = ("tvalues", "pvalues")
 
 
 class _AsResults(StudentResults):
-    def __init__(self, averages: "AverageResults") -> None:
+    def __init__(self, averages: AverageResults) -> None:
         facts, df = averages._description["facts"], averages._df
         model = Model(pd.Series(dtype=float, name=facts[0][1]), hasconst=False)
         model.data.xnames = list(averages.params.index)
@@ -98,7 +98,7 @@ class AverageResults(Saved):
         return "ratio" if self._is_ratio else self._heading
 
     @property
-    def _tested(self) -> "AverageResults":
+    def _tested(self) -> AverageResults:
         """The averages on the scale of their tests and intervals, which for ratios is the log."""
         if not self._is_ratio:
             return self

@@ -46,7 +46,7 @@ class EventStudy:
     primary: bool = True
 
     @classmethod
-    def chosen(cls, studies: Mapping[str, "EventStudy"], term: str | None) -> "EventStudy":
+    def chosen(cls, studies: Mapping[str, EventStudy], term: str | None) -> EventStudy:
         """Return a study by its name, one arm of it, or the only one."""
         if term is None:
             names = [name for name, study in studies.items() if study.primary] or list(studies)

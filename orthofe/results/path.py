@@ -116,7 +116,7 @@ def _has_partial_effects(fit: Fit) -> bool:
 
 def fit_path(
     fit_at: Callable[[Order], tuple[Any, Fit]], orders: Sequence[Order], margeff: bool | None
-) -> "OrderPath":
+) -> OrderPath:
     """Implement `fit_path`, given a function that fits one order, and checked orders."""
     results: dict[Order, Any] = {}
     steps: dict[Order, Estimates] = {}

@@ -191,7 +191,7 @@ def bootstrap(
     seed: int = 0,
     n_jobs: int | None = None,
     progress: bool = False,
-) -> "BootstrapResults":
+) -> BootstrapResults:
     """Refit the model, first step included, on resampled or simulated data.
 
     Parameters

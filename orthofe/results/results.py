@@ -1,7 +1,5 @@
 """The results class."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any, NoReturn
 

@@ -4,11 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import wraps
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 from orthofe.errors import OrthoError
-
-Member = TypeVar("Member", bound=Callable[..., Any])
 
 
 class NeedsDataError(OrthoError, AttributeError):
@@ -38,7 +36,7 @@ class RowSource(ABC):
         """Return what a member gives on all the rows, or raise saying why it cannot."""
 
 
-def reads_rows(member: Member) -> Member:
+def reads_rows[Member: Callable[..., Any]](member: Member) -> Member:
     """Mark a member of the results that their source answers, if they have one."""
 
     @wraps(member)

@@ -77,7 +77,7 @@ class Calendar:
         values = column.convert_dtypes().array if column.dtype.kind in "iub" else column.array
         return pd.Series(values.take(self.back(count), allow_fill=True))
 
-    def of_new_rows(self, ids: Ids, fitted: pd.DataFrame, frame: pd.DataFrame) -> "Calendar":
+    def of_new_rows(self, ids: Ids, fitted: pd.DataFrame, frame: pd.DataFrame) -> Calendar:
         """Return the calendar of another frame, with the length of a period as in the fit."""
         if self.clock is None or not ids.keys:
             raise OrthoError(

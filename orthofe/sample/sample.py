@@ -175,7 +175,7 @@ class Sample:
         """Read a column argument, given for all the user's rows, on the sample's rows."""
         return read_column(self.frame, value, argument).iloc[self.positions].reset_index(drop=True)
 
-    def take(self, rows: Array) -> "Sample":
+    def take(self, rows: Array) -> Sample:
         """Return the given row numbers, which may repeat, with the regressors as they are."""
         changes: dict[str, Any] = {
             name: rows_of(value, rows) if name == "exog" else value[rows]
@@ -193,12 +193,12 @@ class Sample:
         changes |= {name: ids.take(rows) for name in _OPTIONAL_IDS if (ids := getattr(self, name))}
         return replace(self, factors=factors, **changes)
 
-    def without(self, rows: Array, reason: str) -> "Sample":
+    def without(self, rows: Array, reason: str) -> Sample:
         """Return the sample that the data would have given had the masked rows not been there."""
         dropped = {**self.dropped, reason: self.dropped.get(reason, 0) + int(rows.sum())}
         return replace(self.take(np.flatnonzero(~rows)), dropped=dropped).evaluated()
 
-    def evaluated(self) -> "Sample":
+    def evaluated(self) -> Sample:
         """Return the sample with its matrices built from its designs."""
         built: dict[str, Any] = {}
         for name, (matrix, names) in _DESIGNS.items():
@@ -211,7 +211,7 @@ class Sample:
             built["terms"] = self.design.terms
         return replace(self, **built)
 
-    def without_copies(self) -> "Sample":
+    def without_copies(self) -> Sample:
         """Return the sample with one array for each regressor that is also a column of the data."""
         frame, design = self.frame, self.design
         large = frame.size > MANY_CELLS and is_bulky(frame)
@@ -243,7 +243,7 @@ class Sample:
         return state | {name: state[name] and state[name].state() for name in _ALL_DESIGNS}
 
     @classmethod
-    def restore(cls, state: Mapping[str, Any]) -> "Sample":
+    def restore(cls, state: Mapping[str, Any]) -> Sample:
         """Undo `state`."""
         fields = dict(state)
         fields["factors"] = tuple(Ids(**factor) for factor in state["factors"])

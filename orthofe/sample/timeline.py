@@ -29,7 +29,7 @@ def in_order(levels: Sequence[Any], ordered: bool) -> list[Any] | None:
         return list(levels)
     clock = np.array([level_number(level) for level in levels])
     if not np.isnan(clock).any() and len(set(clock)) == len(clock):
-        return [levels[j] for j in np.argsort(clock)]
+        return [levels[j] for j in np.argsort(clock).tolist()]
     try:
         return [levels[j] for j in np.argsort(read_time(pd.Series(levels)))]
     except OrthoError:

@@ -1,7 +1,5 @@
 """The series type and its arithmetic."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """What results ask of a model: its problem, its effects, and its targets."""
 
-from __future__ import annotations
-
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence

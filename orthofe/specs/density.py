@@ -1,7 +1,5 @@
 """The specification of a model given by one row's log-density."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """What the models written as an expression or a function share."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any

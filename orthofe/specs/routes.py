@@ -262,7 +262,7 @@ def _form(case: Case, held: bool) -> Literal["carried", "profiled"]:
     reasons = [reason for reason, found in needs.items() if found]
     fits = count <= MOST_CARRIED and entries <= MOST_ENTRIES
     # The MLE's covariance keeps its usual convention where it can.
-    many = case.order not in (0, 1) and count > max(_MANY_LEVELS, 3 * lengths.max())
+    many = case.order not in (0, 1) and count > max(_MANY_LEVELS, 3 * int(lengths.max()))
     if fits and (reasons or not (many or entries > _MANY_ENTRIES)):
         return "carried"
     if reasons:

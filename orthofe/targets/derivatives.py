@@ -1,7 +1,6 @@
 """Slopes and steps of terms in one variable, found by evaluating the terms."""
 
 from collections.abc import Callable
-from typing import TypeAlias
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from orthofe.arrays import Array
 
 # From row numbers, which may repeat or be None for all, and the variable's values there, to the
 # (rows, m) terms.
-Terms: TypeAlias = Callable[[Array | None, Array], Array]
+type Terms = Callable[[Array | None, Array], Array]
 
 _EPS = np.finfo(float).eps
 _FIRST_STEP, _SHRINK, _ROUNDS = 1e-5, 8.0, 40

@@ -93,7 +93,7 @@ class Forecast:
         self.n_lags, self.means, self.slopes, self.log = n_lags, means, slopes, log
         self._key: list[Any] = []
 
-    def saturated(self, signs: Array) -> "Forecast":
+    def saturated(self, signs: Array) -> Forecast:
         """Return the forecast where the index is infinite."""
         paths = _saturated(self.means, signs), _saturated(self.slopes, signs)
         return Forecast(self.n_lags, *paths, self.log and self.log.saturated(signs))

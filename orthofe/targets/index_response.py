@@ -69,13 +69,13 @@ class Response:
         self.loadings, self.signs = loadings, signs
         self._key: tuple[Any, ...] = (None, None, None)
 
-    def saturated(self, signs: Array) -> "Response":
+    def saturated(self, signs: Array) -> Response:
         """Return the response where the index is infinite."""
         if self.log and not self.family.exponential_tail:
             raise _no_limit()
         return Response(self.family, self.exog, self.offset, self.log, None, signs)
 
-    def changed(self, change: Change) -> "Response":
+    def changed(self, change: Change) -> Response:
         """Return the response whose own regressors and offset are the changed ones."""
         exog = self.exog.copy()
         exog[:, change.columns] = change.values

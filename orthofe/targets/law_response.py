@@ -1,7 +1,5 @@
 """An index model's targets, for a response that has extra parameters or several indices."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce

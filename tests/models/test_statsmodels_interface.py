@@ -12,7 +12,6 @@ import maketables
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels
 from matplotlib.figure import Figure
 from panel_data import KINDS, build, make_panel
 from scipy import stats
@@ -87,7 +86,6 @@ def test_formulas_see_the_callers_names(result):
     )
 
 
-@pytest.mark.skipif(statsmodels.__version__.startswith("0.14"), reason="one formula engine")
 def test_the_formulaic_engine_changes_nothing(result):
     script = (
         "from panel_data import make_panel; from orthofe import OrthoLogit\n"

@@ -32,7 +32,7 @@ class Arrow:
     wing: Any
     head: Any
 
-    def plus(self, other: "Arrow", times: float = 1.0) -> "Arrow":
+    def plus(self, other: Arrow, times: float = 1.0) -> Arrow:
         """Add a multiple of another arrow."""
         return Arrow(
             self.shaft + times * other.shaft,
@@ -40,7 +40,7 @@ class Arrow:
             self.head + times * other.head,
         )
 
-    def ridged(self, shaft: Array, head: Array) -> "Arrow":
+    def ridged(self, shaft: Array, head: Array) -> Arrow:
         """Add to the diagonal."""
         if isinstance(self.head, BlockDiagonal):
             diagonal: Any = self.head.with_diagonal(head)

@@ -1,7 +1,5 @@
 """Block-diagonal matrices that take part in the same formulas as dense ones."""
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

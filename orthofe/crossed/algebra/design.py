@@ -1,7 +1,5 @@
 """The design matrix of crossed factors, node effects and controls."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import combinations

@@ -58,7 +58,7 @@ def measure_rank(design: EffectDesign) -> tuple[int, bool]:
         by_size = np.argsort([-n_levels(codes) for codes in design.factors], kind="stable")
         base = EffectDesign([design.factors[position] for position in by_size[:2]])
         inside = np.concatenate(
-            [np.arange(design.n_columns)[design.columns(p)] for p in by_size[:2]]
+            [np.arange(design.n_columns)[design.columns(p)] for p in by_size[:2].tolist()]
         )
         extra = np.delete(np.arange(design.n_columns), inside)
         if len(extra) <= _EXTRA_COLUMNS:

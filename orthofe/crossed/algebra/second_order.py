@@ -106,16 +106,10 @@ class SecondOrder:
             restart = int(np.clip(_KRYLOV_CELLS // size, 20, 200))
             operator = LinearOperator((size, size), multiply, dtype=float)
             start = None if guess is None or not np.isfinite(guess).all() else guess * scale
-            # SciPy 1.12's gmres divides by the first residual, so it cannot start at the solution.
-            if start is not None and solves(start, tol):
-                scaled = start
-            else:
-                steps = _MOST_STEPS // restart
-                found, failed = gmres(
-                    operator, right, start, rtol=tol, restart=restart, maxiter=steps
-                )
-                if not failed or solves(found, 1e-6):
-                    scaled = found
+            steps = _MOST_STEPS // restart
+            found, failed = gmres(operator, right, start, rtol=tol, restart=restart, maxiter=steps)
+            if not failed or solves(found, 1e-6):
+                scaled = found
         square = scaled / scale
         error = first - self.spread(cross * square)
         return Powers(error, square, 2 * (forcing - cross * error - own * square))

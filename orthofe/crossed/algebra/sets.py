@@ -64,7 +64,7 @@ class Layout:
         self.wing_size, self.head_size = int(heights @ widths), int(widths @ widths)
 
     @classmethod
-    def whole(cls, height: int, width: int) -> "Layout":
+    def whole(cls, height: int, width: int) -> Layout:
         """Return the layout that keeps every entry."""
         return cls(np.zeros(height, dtype=int), np.zeros(width, dtype=int))
 

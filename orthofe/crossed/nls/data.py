@@ -1,7 +1,5 @@
 """The arrays of a nonlinear regression with crossed effects, and the expansion of its mean."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -1,7 +1,5 @@
 """First steps of a nonlinear regression with crossed effects."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The fully orthogonal version of a block's moments, and of targets."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 

@@ -4,8 +4,6 @@ A row falls in one of C cells: its outcome or, in a chain, its state and outcome
 (..., rows, C, points, units), where a point is a value of the effects.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from functools import cache
 from typing import Any

@@ -7,8 +7,6 @@ step, where a probit's decay gradually; and their moments must keep 1e-9 of orde
 about every combination of parameters.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass

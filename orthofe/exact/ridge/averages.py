@@ -1,7 +1,5 @@
 """Global sums of targets, and bounds on the bias of those and of the coefficients."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any

@@ -4,8 +4,6 @@ The count is sufficient for a logit's effect, and nearly so for that of a long p
 the regressors times the outcomes, less the function of the count that has the same mean.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any

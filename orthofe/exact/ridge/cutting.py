@@ -1,7 +1,5 @@
 """Which panels have the global moment, and how their units are cut into pieces."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 

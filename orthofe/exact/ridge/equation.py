@@ -1,7 +1,5 @@
 """The coefficients' global moment, and the worst bias that it can have."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Sequence
 from dataclasses import replace

@@ -3,8 +3,6 @@
 The plain moment is the score of the working mixture of the laws.
 """
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from collections.abc import Iterator
 from typing import Any

@@ -1,7 +1,5 @@
 """A grid of values of a unit's effect, and the functions whose bias on that grid is penalised."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cache
 

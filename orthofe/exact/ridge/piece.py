@@ -1,7 +1,5 @@
 """Units of one length, seen through the law of a statistic of their outcomes at each effect."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any

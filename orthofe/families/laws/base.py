@@ -64,7 +64,7 @@ class Law(ABC):
     limits: tuple[Any, Any] = (0.0, 0.0)
     longest_step = 4.0
 
-    def take(self, rows: Array) -> "Law":
+    def take(self, rows: Array) -> Law:
         """Return the law of some of the sample's rows, shaped as their numbers are."""
         return self
 

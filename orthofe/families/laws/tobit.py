@@ -43,7 +43,7 @@ class Tobit(Law):
         ends = [at for _, at in self._sides] or [0.0]
         self.limits, self.n_variances = (ends[0], ends[-1]), 1
 
-    def take(self, rows: Array) -> "Tobit":
+    def take(self, rows: Array) -> Tobit:
         return Tobit(*(at[rows] if np.ndim(at) else at for at in (self.lower, self.upper)))
 
     def start(self, endog: Array, means: Array) -> Array:

@@ -1,7 +1,5 @@
 """Blocks of a model given by any log-density, with kernels by summation or quadrature."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -6,8 +6,6 @@ one unit are projected separately: a later spell's initial state depends on the 
 unit's rows have no joint law given both.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import cache
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """Blocks of models whose mean is a function of x'theta + offset + z'effects."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, reduce

@@ -1,7 +1,5 @@
 """A panel whose mean is a function of x'theta + offset + z'effects."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Sequence
 from typing import Any

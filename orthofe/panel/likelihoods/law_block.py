@@ -4,8 +4,6 @@ A row depends on theta through those p + m numbers alone. Rows are differentiate
 regressors enter only through products, so a further coefficient costs no pass over the law.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial

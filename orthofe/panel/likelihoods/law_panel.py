@@ -1,7 +1,5 @@
 """A panel of a law with p linear indices, which share their regressors, and m extra parameters."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any

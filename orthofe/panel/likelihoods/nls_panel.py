@@ -1,7 +1,5 @@
 """Blocks of Gaussian regressions whose mean is any smooth function of parameters and effects."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

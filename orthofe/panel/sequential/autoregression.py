@@ -7,8 +7,6 @@ effect's estimate less the prior's mean, k is the prior's share in it, and v est
 variance without bias.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -167,7 +165,7 @@ class AutoregressionEquation(SequentialEquation):
 
     def _within_estimate(self, gram: Array) -> Array:
         residuals = (demeaned(b.endog - b.linear(self._outcome)) * b.weights for b in self.blocks)
-        right = sum(block.regressors.total(own) for block, own in zip(self.blocks, residuals))
+        right = np.sum([b.regressors.total(own) for b, own in zip(self.blocks, residuals)], axis=0)
         return inverse(self._lags @ gram @ self._lags.T) @ (self._lags @ right)
 
     def _theta(self, lags: Array) -> Array:

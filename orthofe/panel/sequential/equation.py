@@ -1,7 +1,5 @@
 """What the equations of sequential panels share: their rows, their variance, and their fold."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace

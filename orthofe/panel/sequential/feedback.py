@@ -5,8 +5,6 @@ instrument. With m the mean without the effect, and "ahead" the mean over those 
 is y - m - ahead(y - m) in the linear model, and y - m ahead(y / m) in Poisson.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 
@@ -69,7 +67,9 @@ class FeedbackEquation(SequentialEquation):
         start = np.zeros(panel.layout.size)
         if panel.linear:
             outcomes = (demeaned(b.endog - b.linear(start)) * b.weights for b in self.blocks)
-            right = sum(block.regressors.total(own) for block, own in zip(self.blocks, outcomes))
+            right = np.sum(
+                [b.regressors.total(own) for b, own in zip(self.blocks, outcomes)], axis=0
+            )
             start = self._with_variance(inverse(self._gram) @ right)
         self._measure(self._gram, start)
         if not panel.linear and self.guess is None:

@@ -1,7 +1,5 @@
 """The instruments of predetermined regressors: forecasts of their departures from later values."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 

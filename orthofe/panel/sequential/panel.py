@@ -1,7 +1,5 @@
 """A panel whose blocks hold each unit's rows in the order of time."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property

@@ -3,8 +3,6 @@
 They weigh the moments and choose among their roots. The moments hold whatever they are.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -229,4 +227,4 @@ def _with_mean(working: Working, blocks: Sequence[SequentialBlock]) -> Working:
         means = np.vstack([outcomes - panel.offset_level[block.units], regressors])
         weighted = terms * (block.weights / (working.prior_variance + 1 / totals))
         gram, right = gram + weighted @ terms.T, right + weighted @ means.T
-    return replace(working, coefficients=inverse(np.asarray(gram)) @ right)
+    return replace(working, coefficients=inverse(np.asarray(gram)) @ np.asarray(right))

@@ -1,7 +1,5 @@
 """What the specifications that hold a `LinearIndex` share."""
 
-from __future__ import annotations
-
 import copy
 from abc import abstractmethod
 from collections.abc import Collection, Mapping, Sequence

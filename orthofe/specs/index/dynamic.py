@@ -1,7 +1,5 @@
 """The specification of a binary model with lagged outcomes."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """A sample's smaller factors, and the structure of effects that their route needs."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace

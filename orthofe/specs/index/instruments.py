@@ -1,7 +1,5 @@
 """The stage before a model with endogenous regressors: a control function, or 2SLS."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace

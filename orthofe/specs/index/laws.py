@@ -1,7 +1,5 @@
 """The specification of an ordered, multinomial, negative binomial or Tobit model."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """A model's regressors, whatever its likelihood: which are kept, their index, their targets."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from functools import cached_property

@@ -1,7 +1,5 @@
 """The specification of a logit, probit, Poisson or linear model."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 

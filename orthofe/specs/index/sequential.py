@@ -1,7 +1,5 @@
 """The specification of a linear or Poisson model with lags of the outcome, or with feedback."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
