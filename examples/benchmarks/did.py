@@ -1,17 +1,17 @@
 """Time a staggered design, from formula to effects by event time, beside pyfixest's fit alone.
 
-Run ``python examples/benchmarks/did.py [Poisson] [logit] [OLS] [--quick]`` with the ``benchmark``
-extra installed. Each run has its own process, so that its peak memory can be read.
+Run ``python examples/benchmarks/did.py [Poisson] [logit] [OLS] [--quick]``. Each run has its own
+process, so that its peak memory can be read.
 """
 
 import argparse
-import multiprocessing
-import resource
 import time
 import warnings
 
 import numpy as np
 import pandas as pd
+from panels import in_new_process, peak_gigabytes
+from peers import peer_time
 
 from orthofe import OrthoLogit, OrthoOLS, OrthoPoisson
 
@@ -36,32 +36,21 @@ def make_panel(kind, units):
 
 def ours(kind, data):
     """Return the seconds of the fit, and of the effects by event time."""
-    start = time.process_time()
+    start = time.perf_counter()
     result = MODELS[kind].from_formula("y ~ sunab(cohort, year) | id + year", data).fit()
-    fitted = time.process_time()
+    fitted = time.perf_counter()
     effects = result.get_att(by="event")
     assert result.converged and result.df_model == 65 and np.isfinite(effects.bse).all()
-    return fitted - start, time.process_time() - fitted
+    return fitted - start, time.perf_counter() - fitted
 
 
-def theirs(kind, data):
-    """Return the seconds of pyfixest's fit of the same cells."""
-    import pyfixest
-
-    fit = {"Poisson": pyfixest.fepois, "logit": pyfixest.feglm, "OLS": pyfixest.feols}[kind]
-    family = {"family": "logit"} if kind == "logit" else {}
-    start = time.process_time()
-    errors = fit("y ~ i(cell, ref=0) | id + year", data, vcov={"CRV1": "id"}, **family).se()
-    assert len(errors) == 65
-    return (time.process_time() - start,)
-
-
-def measure(run, kind, units):
-    """Warm up on a small panel, then return the times and the peak memory in GB."""
+def measure(kind, units):
+    """Warm up on a small panel, then return our times and peak memory, and pyfixest's time."""
     warnings.simplefilter("ignore")
-    run(kind, make_panel(kind, 400))
-    seconds = run(kind, make_panel(kind, units))
-    return *seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    ours(kind, make_panel(kind, 400))
+    data, cells = make_panel(kind, units), "y ~ i(cell, ref=0) | id + year"
+    found = *ours(kind, data), peak_gigabytes()
+    return *found, peer_time("pyfixest", cells, data, kind.lower(), repeats=2)
 
 
 if __name__ == "__main__":
@@ -70,11 +59,9 @@ if __name__ == "__main__":
     parser.add_argument("--quick", action="store_true")
     chosen, rows = parser.parse_args(), {}
     units = 500 if chosen.quick else 20_000
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        for kind in chosen.kinds:
-            fit, effects, memory = pool.apply(measure, (ours, kind, units))
-            peer, peer_memory = pool.apply(measure, (theirs, kind, units))
-            rows[kind] = [fit, effects, peer, (fit + effects) / peer, memory, peer_memory]
-    columns = ["fit", "get_att", "pyfixest", "ratio", "GB", "pyfixest GB"]
-    print(f"CPU seconds for {units:,} units, 15 years and 65 cohort-year cells")
+    for kind in chosen.kinds:
+        fit, effects, memory, peer = in_new_process(measure, kind, units)
+        rows[kind] = [fit, effects, peer, (fit + effects) / peer, memory]
+    columns = ["fit", "get_att", "pyfixest", "ratio", "GB"]
+    print(f"Seconds for {units:,} units, 15 years and 65 cohort-year cells")
     print(pd.DataFrame.from_dict(rows, orient="index", columns=columns).round(2))

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from panels import best_time, in_new_process, peak_gigabytes
-from r_peer import fixest_time
+from peers import peer_time
 from scipy.special import expit
 
 from orthofe import OrthoLogit, OrthoPoisson
@@ -37,7 +37,7 @@ def jobs(units, firms, periods=10):
 def time_firms(units, firms):
     data, formula = jobs(units, firms), f"y ~ {RIGHT} | id + firm"
     ours = best_time(lambda: OrthoLogit.from_formula(formula, data).fit(), 2)
-    memory, peer = peak_gigabytes(), fixest_time(formula, data, "logit")
+    memory, peer = peak_gigabytes(), peer_time("fixest", formula, data, "logit")
     result = OrthoLogit.from_formula(formula, data).fit()
     times = {"orthofe s": ours, "fixest s": peer, "ratio": ours / peer, "GB": memory}
     return times | {"5 partial effects s": best_time(result.get_margeff, 1)}

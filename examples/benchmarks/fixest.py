@@ -1,8 +1,8 @@
 """Time the default fit beside the uncorrected ones of R's fixest, where R has it, and of pyfixest.
 
-Run ``python examples/benchmarks/fixest.py [logit] [probit] [poisson] [ols] [--memory] [--quick]``
-with the ``benchmark`` extra installed. Times run from the formula to errors clustered by unit, with
-five regressors, and are the best of several runs, taken in turns. fixest has two threads.
+Run ``python examples/benchmarks/fixest.py [logit] [probit] [poisson] [ols] [--memory] [--quick]``.
+Times run from the formula to errors clustered by unit, with five regressors, and are the best of
+several runs, which fixest takes in turns with ours. ``peers.py`` says how the peers are found.
 """
 
 import argparse
@@ -11,8 +11,8 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
-from panels import SPELLINGS, best_time, in_new_process, make_panel, peak_gigabytes
-from r_peer import fixest_timer
+from panels import best_time, in_new_process, make_panel, peak_gigabytes
+from peers import peer_time, peer_timer
 
 from orthofe import OrthoLogit, OrthoOLS, OrthoPoisson, OrthoProbit
 
@@ -22,17 +22,9 @@ MODELS = {
     "poisson": (OrthoPoisson, "count"),
     "ols": (OrthoOLS, "wage"),
 }
+SPELLINGS = "| id + year", "+ C(year) | id"
 COUNTED = "poisson", "ols"
-SIZES = {(1_000, 10): 10, (100_000, 10): 3, (2_000, 100): 8}
-
-
-def by_pyfixest(name, formula, data):
-    import pyfixest
-
-    clustered = {"vcov": {"CRV1": "id"}}
-    if name in ("logit", "probit"):
-        return pyfixest.feglm(formula, data, family=name, **clustered).se()
-    return (pyfixest.feols if name == "ols" else pyfixest.fepois)(formula, data, **clustered).se()
+SIZES = {(1_000, 10): 10, (100_000, 10): 2, (2_000, 100): 4}
 
 
 def problem(name, effects, size):
@@ -58,14 +50,13 @@ def compare(name, effects, size, repeats, with_pyfixest):
     def fit():
         return model.from_formula(formula, data).fit().bse
 
-    with fixest_timer(formula, data, name) as fixest:
+    with peer_timer("fixest", formula, data, name) as fixest:
         # Three fits in a row keep each side's caches warm, and taking turns shares any load.
         turns = [(min(fixest() for _ in range(3)), best_time(fit, 3)) for _ in range(repeats)]
     peer, ours = np.min(turns, axis=0)
     found = {"seconds": ours, "over fixest": ours / peer}
     if with_pyfixest:
-        peer = best_time(lambda: by_pyfixest(name, formula, data), 3)
-        found["over pyfixest"] = ours / peer
+        found["over pyfixest"] = ours / peer_time("pyfixest", formula, data, name, repeats=repeats)
     return found
 
 
@@ -78,7 +69,7 @@ def main():
     chosen, rows = parser.parse_args(), {}
     warnings.simplefilter("ignore")
     sizes = list(SIZES.items())[: 1 if chosen.quick else None]
-    for name, effects in product(chosen.models, SPELLINGS[:2]) if chosen.memory else ():
+    for name, effects in product(chosen.models, SPELLINGS) if chosen.memory else ():
         rows[name, effects] = in_new_process(at_scale, name, effects, 10 ** (6 - 2 * chosen.quick))
     sizes = [] if chosen.memory else sizes
     for (size, repeats), name, effects in product(sizes, chosen.models, ["id", "id + year"]):
