@@ -35,6 +35,7 @@ def jobs(units, firms, periods=10):
 
 
 def time_firms(units, firms):
+    warnings.simplefilter("ignore")
     data, formula = jobs(units, firms), f"y ~ {RIGHT} | id + firm"
     ours = best_time(lambda: OrthoLogit.from_formula(formula, data).fit(), 2)
     memory, peer = peak_gigabytes(), peer_time("fixest", formula, data, "logit")

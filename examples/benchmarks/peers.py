@@ -1,7 +1,7 @@
 """Time R's fixest and pyfixest on a numeric frame, each in a process of its own.
 
 fixest needs Rscript on the path, and gets two threads. pyfixest runs on this Python, or on the one
-that ``PYFIXEST_PYTHON`` names, since its builds lag behind Python's releases. A peer that cannot
+that ``PEER_PYTHON`` names, since its builds lag behind Python's releases. A peer that cannot
 run leaves its own error on the screen, and its times are NaN.
 """
 
@@ -15,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
+PEER_PYTHON = os.environ.get("PEER_PYTHON", sys.executable)
 # Each peer fits once for every line that it reads, and answers with the seconds.
 FIXEST = """
 library(fixest); setFixest_nthreads(2); setFixest_notes(FALSE)
@@ -45,7 +46,7 @@ for _ in sys.stdin:
 """
 PEERS = {
     "fixest": ("Rscript", "-e", FIXEST),
-    "pyfixest": (os.environ.get("PYFIXEST_PYTHON", sys.executable), "-c", PYFIXEST),
+    "pyfixest": (PEER_PYTHON, "-c", PYFIXEST),
 }
 
 
