@@ -168,8 +168,11 @@ def test_table_packages_show_coefficients_and_partial_effects(kind):
 
 
 @pytest.mark.parametrize("formula", ["y ~ x + d", "y ~ x + d | id"])
-def test_marginaleffects_gives_the_right_number_or_an_error(formula):
+def test_marginaleffects_gives_the_right_number_or_an_error(formula, monkeypatch):
     marginaleffects = pytest.importorskip("marginaleffects")
+    # For any model it looks for integers among floats, which polars 2 refuses.
+    series = pytest.importorskip("polars").Series
+    monkeypatch.setattr(series, "is_in", lambda own, given: series(np.isin(own.to_numpy(), given)))
     result = OrthoLogit.from_formula(formula, DATA, groups="id").fit()
     tested = marginaleffects.hypotheses(result)
     np.testing.assert_allclose(tested["std_error"], result.bse, rtol=1e-4)
